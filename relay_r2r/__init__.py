@@ -1,0 +1,30 @@
+"""Soft landing for relays, valves and contactors by run-to-run adaptation.
+
+These names are the library's public interface. The modules below them are internal.
+"""
+
+from relay_r2r.adaptation.controller import Controller
+from relay_r2r.adaptation.law import Law, make_law, restore_law
+from relay_r2r.errors import InputError
+from relay_r2r.measurement import Measurement
+from relay_r2r.physics.actuator import Actuator
+from relay_r2r.physics.feedforward import Feedforward, WaveformShape
+from relay_r2r.physics.simulator import Closing, simulate
+from relay_r2r.physics.waveform import Waveform
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Actuator",
+    "Closing",
+    "Controller",
+    "Feedforward",
+    "InputError",
+    "Law",
+    "Measurement",
+    "Waveform",
+    "WaveformShape",
+    "make_law",
+    "restore_law",
+    "simulate",
+]

@@ -1,0 +1,1 @@
+"""Run-to-run adaptation laws behind one ask/tell interface."""

@@ -1,0 +1,178 @@
+"""One device's adaptation law: ask for theta, tell the measurement."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from relay_r2r.adaptation.adaptive_coordinates import AdaptiveCoordinates
+from relay_r2r.adaptation.controller import Differentiable
+from relay_r2r.adaptation.pattern_search import PatternSearch
+from relay_r2r.adaptation.search import Readings, Search
+from relay_r2r.adaptation.settings import LawSettings
+from relay_r2r.arrays import Floats, finite_vector
+from relay_r2r.declare import flatten, updated
+from relay_r2r.errors import InputError
+from relay_r2r.measurement import Measurement
+
+STATE_VERSION = 1
+
+_SEARCHES: dict[str, type[Search]] = {
+    "ps": PatternSearch,
+    "ac-df": AdaptiveCoordinates,
+    "ac-gb": AdaptiveCoordinates,
+    "ac-hy": AdaptiveCoordinates,
+}
+
+
+def make_search(controller: Differentiable, settings: LawSettings, start: Floats) -> Search:
+    """The search of ``settings.strategy``, for one device per row of ``start``."""
+    return _SEARCHES[settings.strategy](controller, settings, start)
+
+
+class Law:
+    """Adapts a controller's parameters from one measurement per operation.
+
+    >>> import relay_r2r as r2r
+    >>> feedforward = r2r.Feedforward(r2r.Actuator())
+    >>> law = r2r.make_law("ac-hy", feedforward)
+    >>> device = r2r.Actuator().scaled([1.03] * 9)
+    >>> for _ in range(80):
+    ...     result = r2r.simulate(device, feedforward.waveform(law.ask()))
+    ...     law.tell(result.measurement)
+    >>> result.impact_speed < 0.2
+    True
+
+    Get one from ``make_law`` or ``restore_law``.
+    """
+
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self._told = False
+
+    def ask(self) -> Floats:
+        """The theta for the next operation. It stays the same until ``tell``."""
+        self._told = False
+        theta: Floats = self._search.ask()[0]
+        return theta
+
+    def tell(self, measurement: Measurement) -> None:
+        """Learn from the operation that used the theta last asked for."""
+        if not isinstance(measurement, Measurement):
+            raise InputError(f"tell() got {measurement!r}. Pass Measurement(cost) instead.")
+        if self._told:
+            raise InputError("tell() came twice in a row. Call ask() before each operation.")
+        time, current = measurement.impact_time, measurement.current
+        self._search.tell(
+            Readings(
+                np.array([measurement.cost]),
+                np.array([measurement.closed]),
+                np.array([np.nan if time is None else time]),
+                None if current is None else current[None],
+            )
+        )
+        self._told = True
+
+    @property
+    def best(self) -> Floats:
+        """The best theta so far."""
+        theta: Floats = self._search.best()[0].copy()
+        return theta
+
+    @property
+    def step(self) -> float:
+        """The present step size."""
+        return float(self._search.step()[0])
+
+    @property
+    def mode(self) -> str:
+        """The rule that chose the present step."""
+        return self._search.mode()
+
+    def state(self) -> dict[str, Any]:
+        """All that the law knows, as plain data that JSON holds exactly. See ``restore_law``."""
+        return {
+            "version": STATE_VERSION,
+            "settings": flatten(self._search.settings),
+            "search": _dump(self._search.state),
+        }
+
+
+def make_law(
+    strategy: str,
+    controller: Differentiable,
+    settings: Mapping[str, object] | None = None,
+    *,
+    start: ArrayLike | None = None,
+) -> Law:
+    """A new law.
+
+    Args:
+        strategy: ``ps``, ``ac-df``, ``ac-gb`` or ``ac-hy``.
+        controller: A ``Feedforward`` or a ``Controller``.
+        settings: By the adaptation node's parameter names, such as ``{"step.initial": 0.1}``.
+        start: The first theta. By default the controller's nominal one.
+    """
+    chosen = updated(LawSettings(), {**(settings or {}), "strategy": strategy})
+    nominal = controller.nominal
+    theta = finite_vector("start", nominal if start is None else start, nominal.size)
+    return Law(make_search(controller, chosen, theta[None]))
+
+
+def restore_law(state: Mapping[str, Any], controller: Differentiable) -> Law:
+    """The law that returned ``state``, to carry on exactly where it was."""
+    if state.get("version") != STATE_VERSION:
+        raise InputError(
+            f"this law state has version {state.get('version')!r}, and this release reads "
+            f"version {STATE_VERSION}. Pass what Law.state() returned, or upgrade relay_r2r."
+        )
+    try:
+        settings = updated(LawSettings(), state["settings"])
+        search = make_search(controller, settings, controller.nominal[None])
+        _load(search.state, state["search"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"this law state is damaged, or is for another controller: {error!r}. "
+            "Pass what Law.state() returned, with the same controller."
+        ) from None
+    return Law(search)
+
+
+def restarted(law: Law, controller: Differentiable, settings: LawSettings) -> Law:
+    """A new search from ``law``'s best theta, for when the costs that it knows no longer hold."""
+    search = make_search(controller, settings, law.best[None])
+    search.set_step(settings.step.restart)
+    return Law(search)
+
+
+def retuned(law: Law, settings: LawSettings) -> Law:
+    """``law`` under new settings. It keeps its whole search unless that is of another kind."""
+    search = law._search
+    if type(search) is not _SEARCHES[settings.strategy]:
+        return restarted(law, search.controller, settings)
+    new_step = settings.step.initial != search.settings.step.initial
+    search.settings = settings
+    search.set_step(settings.step.initial if new_step else None)
+    return Law(search)
+
+
+def _dump(state: Any) -> dict[str, Any]:
+    return {
+        name: _dump(value) if dataclasses.is_dataclass(value) else value[0].tolist()
+        for name, value in vars(state).items()
+    }
+
+
+def _load(state: Any, data: Mapping[str, Any]) -> None:
+    for name, fresh in vars(state).items():
+        if dataclasses.is_dataclass(fresh):
+            _load(fresh, data[name])
+            continue
+        value = np.array([data[name]], dtype=fresh.dtype)
+        if value.shape != fresh.shape or not np.isfinite(value).all():
+            raise ValueError(f"{name} must be finite and of shape {fresh.shape[1:]}")
+        setattr(state, name, value)

@@ -1,0 +1,75 @@
+"""The laws' settings. The defaults are the paper's Table 2, where it gives one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from relay_r2r.declare import Settings, setting
+from relay_r2r.errors import SettingError
+
+STRATEGIES = ("ps", "ac-df", "ac-gb", "ac-hy")
+
+
+@dataclass(frozen=True)
+class StepSettings(Settings):
+    initial: float = setting(0.2, "", "First step in theta. A change sets the present step.", 1e-15, 100.0)
+    min: float = setting(2e-10, "", "Smallest step.", 1e-15, 100.0)
+    max: float = setting(2.0, "", "Largest step.", 1e-15, 100.0)
+    contraction: float = setting(0.7, "", "R2R-AC: factor on the step after a failure.", 0.01, 0.999)
+    expansion: float = setting(1.1, "", "R2R-AC: factor on the step after a success.", 1.0, 10.0)
+    restart: float = setting(
+        0.05, "", "First step when a search starts again from the best theta.", 1e-15, 100.0
+    )
+
+    def _check(self) -> None:
+        if self.min > self.max:
+            raise SettingError(
+                "min", f"{self.min:g} is above step.max, {self.max:g}. Lower it, or raise step.max."
+            )
+        if not self.min <= self.initial <= self.max:
+            raise SettingError(
+                "initial",
+                f"{self.initial:g} is outside step.min to step.max, {self.min:g} to "
+                f"{self.max:g}. Choose a value between them, or widen them.",
+            )
+
+
+@dataclass(frozen=True)
+class PatternSettings(Settings):
+    dimensions: int = setting(4, "", "`ps`: how many Fisher directions it searches.", 1, 1000)
+    contraction: float = setting(0.5, "", "`ps`: factor on the step after a failure.", 0.01, 0.999)
+    expansion: float = setting(2.0, "", "`ps`: factor on the step after a success.", 1.0, 10.0)
+
+
+@dataclass(frozen=True)
+class GradientSettings(Settings):
+    memory: float = setting(0.8, "", "Decay of the cost and slope filters, β.", 0.0, 0.999)
+    filter: str = setting(
+        "best", "", "What the cost filter is fed: the best cost, or every cost as printed.",
+        choices=("best", "every"),
+    )  # fmt: skip
+    bound: float = setting(
+        0.5, "", "Largest gradient-based step, as a multiple of `step.max`.", 1e-6, 1e6
+    )
+    gamma: float = setting(0.7, "", "`ac-gb`: J* as a share of the best cost, γ.", 0.0, 0.999)
+
+
+@dataclass(frozen=True)
+class TargetSettings(Settings):
+    """J*(k) = uncontrolled cost × (final + (1 - final) exp(-((k - 1) / decay) ** shape))."""
+
+    final: float = setting(
+        0.073, "", "`ac-hy`: where the target cost J* ends, as a share of the uncontrolled cost.",
+        0.0, 1.0,
+    )  # fmt: skip
+    decay: float = setting(25.0, "operations", "`ac-hy`: how soon J* falls.", 0.1, 1e6)
+    shape: float = setting(1.5, "", "`ac-hy`: how sharply J* falls.", 0.1, 10.0)
+
+
+@dataclass(frozen=True)
+class LawSettings(Settings):
+    strategy: str = setting("ac-hy", "", "The adaptation law.", choices=STRATEGIES)
+    step: StepSettings = StepSettings()
+    pattern: PatternSettings = PatternSettings()
+    gradient: GradientSettings = GradientSettings()
+    target: TargetSettings = TargetSettings()

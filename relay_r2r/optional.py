@@ -1,0 +1,31 @@
+"""Import an optional library late, and name it when it is missing."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+from types import ModuleType
+
+from relay_r2r.errors import InputError
+
+_EXTRAS = {"numba": "fast", "distributed": "cluster", "rosbags": "bags", "mcap": "bags"}
+
+
+def installed(package: str) -> bool:
+    """Whether ``package`` can be found, without importing it."""
+    try:
+        return importlib.util.find_spec(package) is not None
+    except ValueError:
+        return False
+
+
+def require(module: str, purpose: str) -> ModuleType:
+    """Import ``module``, or say that ``purpose`` needs it and how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise InputError(
+            f"{purpose} needs {package}, which did not load ({error}). Run `pip install {package}`, "
+            f"or install relay_r2r with its [{_EXTRAS[package]}] extra."
+        ) from None

@@ -1,0 +1,1 @@
+"""The actuator model, the reference trajectory, the feedforward law and the simulator."""

@@ -1,0 +1,1 @@
+"""From sensor traces to a cost."""

@@ -1,0 +1,148 @@
+"""Turn the traces of one closing into a cost."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from relay_r2r.arrays import Floats
+from relay_r2r.declare import Settings, setting
+from relay_r2r.errors import InputError
+from relay_r2r.sensing.closure import closed_by_current, read_contact
+from relay_r2r.sensing.impacts import DetectorSettings, Hit, find_impacts
+from relay_r2r.sensing.signal import Signal
+
+# Each sensor setting, and the signal that it reads.
+SOURCES = {
+    "ideal": "impact_speed",
+    "microphone": "microphone",
+    "vibration": "accelerometer",
+    "accelerometer": "accelerometer",
+    "bounce-time": "contact",
+    "bounce-count": "contact",
+    "scalar": "scalar",
+}
+
+
+@dataclass(frozen=True)
+class EstimatorSettings(Settings):
+    sensor: str = setting("ideal", "", "What the cost is made from.", choices=tuple(SOURCES))
+    delay: float = setting(
+        0.0, "s", "How long an impact takes to reach the sensor's output.", 0.0, 1.0
+    )
+    contact_swing: float = setting(
+        0.5, "V", "Least change of the contact trace that counts as closing.", 1e-6, 1e4
+    )
+    detector: DetectorSettings = DetectorSettings()
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What one closing's traces show, in the sensor's own unit.
+
+    Attributes:
+        hits: Every impact found, with its time corrected for the sensor's delay.
+        closed: What the contacts or the current say, or ``None`` if they say nothing.
+        noise: RMS of the trace's noise floor.
+        current: In amperes, at the start of each waveform sample.
+        fault: Why there is no cost. If set, nothing else here means anything.
+    """
+
+    cost: float = 0.0
+    unit: str = ""
+    hits: tuple[Hit, ...] = ()
+    closed: bool | None = None
+    noise: float = 0.0
+    clipped: bool = False
+    current: Floats | None = None
+    fault: str = ""
+
+    @property
+    def impact_time(self) -> float | None:
+        """When the hardest impact came, if that is known."""
+        timed = [hit for hit in self.hits if np.isfinite(hit.time)]
+        return max(timed, key=lambda hit: hit.strength).time if timed else None
+
+
+def estimate(signals: Mapping[str, Signal], settings: EstimatorSettings) -> Estimate:
+    """Score a closing. Traces that cannot be scored give a ``fault``, never an exception."""
+    try:
+        result = _score(signals, settings)
+    except InputError as error:
+        return Estimate(fault=str(error))
+    hits = tuple(Hit(hit.time - settings.delay, hit.strength) for hit in result.hits)
+    current = _current(signals)
+    closed = result.closed if result.closed is not None else _closed(signals, current, settings)
+    return dataclasses.replace(
+        result, hits=hits, closed=closed, current=None if current is None else current.values
+    )
+
+
+def _score(signals: Mapping[str, Signal], settings: EstimatorSettings) -> Estimate:
+    name = SOURCES[settings.sensor]
+    if name not in signals:
+        raise InputError(
+            f"sensor '{settings.sensor}' reads the signal '{name}', and there is only "
+            f"{', '.join(signals) or 'nothing'}. Choose another sensor, or connect this one."
+        )
+    signal = signals[name]
+    if not np.isfinite(signal.values).all():
+        raise InputError(f"the {name} signal holds NaN or infinity. Check the sensor.")
+    if name in ("impact_speed", "scalar"):
+        times = signals.get("impact_time") if name == "impact_speed" else None
+        known = times is not None and times.values.size == signal.values.size
+        when = times.values if times and known else np.full(signal.values.size, np.nan)
+        hits = tuple(map(Hit, when.tolist(), np.abs(signal.values).tolist()))
+        cost = max((hit.strength for hit in hits), default=0.0)
+        return Estimate(cost, signal.unit, hits if cost else ())
+    if signal.values.size < 3:
+        raise InputError(f"the {name} trace is empty. Check the sensor.")
+    if name == "contact":
+        contact = read_contact(signal, settings.contact_swing)
+        counting = settings.sensor == "bounce-count"
+        cost = float(contact.bounce_count) if counting else contact.bounce_time
+        # Each make is an impact. It is as strong as the bouncing that is still to come.
+        left = range(contact.bounce_count, -1, -1)
+        hits = tuple(
+            Hit(time, float(count) if counting else contact.makes[-1] - time)
+            for time, count in zip(contact.makes, left, strict=False)
+        )
+        return Estimate(cost, "bounces" if counting else "s", hits, contact.closed)
+    if signal.values.min() == signal.values.max():
+        raise InputError(f"the {name} is dead: its trace is flat. Check its cable and power.")
+    found = find_impacts(signal, settings.detector, peak=settings.sensor == "accelerometer")
+    return Estimate(found.loudest, signal.unit, found.hits, None, found.noise, signal.clipped)
+
+
+def _usable(signals: Mapping[str, Signal], name: str) -> Signal | None:
+    signal = signals.get(name)
+    sound = signal is not None and signal.values.size > 0 and np.isfinite(signal.values).all()
+    return signal if sound else None
+
+
+def _current(signals: Mapping[str, Signal]) -> Signal | None:
+    """The coil current on the waveform's own samples, if it covers them."""
+    current, voltage = _usable(signals, "current"), _usable(signals, "voltage")
+    if current is None or voltage is None or current.values.min() == current.values.max():
+        return None
+    grid = (voltage.period, voltage.start, voltage.values.size)
+    if (current.period, current.start, current.values.size) == grid:
+        return current
+    times, wanted = current.times, voltage.times
+    if times[0] > wanted[0] + voltage.period or times[-1] < wanted[-1] - voltage.period:
+        return None
+    return Signal(np.interp(wanted, times, current.values), "A", voltage.period, voltage.start)
+
+
+def _closed(
+    signals: Mapping[str, Signal], current: Signal | None, settings: EstimatorSettings
+) -> bool | None:
+    flag, contact = _usable(signals, "closed"), _usable(signals, "contact")
+    if flag and settings.sensor == "ideal":
+        return bool(flag.values[0])
+    if contact and contact.values.size >= 3:
+        return read_contact(contact, settings.contact_swing).closed
+    return closed_by_current(signals["voltage"], current) if current else None

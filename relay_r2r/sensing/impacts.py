@@ -1,0 +1,153 @@
+"""Find the impacts in a microphone or accelerometer trace."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_r2r.arrays import Floats
+from relay_r2r.declare import Settings, setting
+from relay_r2r.errors import InputError, SettingError
+from relay_r2r.sensing.signal import Signal
+
+LEAST_SAMPLES = 64
+_BLOCKS_PER_WINDOW = 10
+_ATTACK = 4  # blocks in which an impact must stand out
+_RISE = 2.0  # in power, over the window before, for a new impact rather than the last one's ring
+_FAINTEST = 0.02  # of the hardest impact: below that lie echoes and the filter's own transients
+
+
+@dataclass(frozen=True)
+class DetectorSettings(Settings):
+    low_cut: float = setting(
+        600.0, "Hz", "High-pass corner. It removes offset and mains hum.", 1.0, 1e6
+    )
+    high_cut: float = setting(
+        20e3, "Hz", "Low-pass corner, used if the sample rate allows it.", 10.0, 1e9
+    )
+    window: float = setting(
+        1e-3, "s", "An impact's energy is taken over this time. Match it to the ringing.", 1e-5, 0.1
+    )
+    threshold: float = setting(
+        3.0, "", "An impact's RMS must exceed the noise floor's by this factor.", 1.2, 1e3
+    )
+
+    def _check(self) -> None:
+        if self.low_cut >= self.high_cut:
+            raise SettingError(
+                "low_cut", f"{self.low_cut:g} Hz leaves no band. Put it below high_cut."
+            )
+
+
+class Hit(NamedTuple):
+    """An impact as a sensor saw it: its onset in seconds, and its strength in the sensor's unit."""
+
+    time: float
+    strength: float
+
+
+class Detection(NamedTuple):
+    """``loudest`` is the hardest hit's strength, or with no hit what stood above the ``noise``."""
+
+    hits: tuple[Hit, ...]
+    loudest: float
+    noise: float
+
+
+def find_impacts(signal: Signal, settings: DetectorSettings, *, peak: bool = False) -> Detection:
+    """Every impact in ``signal``.
+
+    An impact's strength is the RMS above the noise floor over the window that it starts, which
+    is the root of its energy, or with ``peak`` the largest magnitude. Both grow in proportion to
+    the impact speed.
+    """
+    filtered = _band_pass(signal, settings)
+    # Working on blocks keeps the rest cheap at any sample rate.
+    block = max(4, round(settings.window / signal.period / _BLOCKS_PER_WINDOW))
+    block = min(block, filtered.size // (LEAST_SAMPLES // 4))
+    blocks = filtered[: filtered.size // block * block].reshape(-1, block)
+    power = np.einsum("ij,ij->i", blocks, blocks) / block
+    span = max(_ATTACK, round(settings.window / signal.period / block))
+
+    attack, energy = _mean_ahead(power, _ATTACK), _mean_ahead(power, span)
+    floor = _noise_power(attack[:-_ATTACK])
+    before = np.concatenate([np.full(span, floor), energy])[: power.size]
+    before[:span] += np.concatenate([[0], np.cumsum(power[: span - 1])])[: power.size] / span
+    least = max(settings.threshold**2 * floor, _FAINTEST**2 * attack.max())
+    rising = (attack > least) & (attack > _RISE * before)
+
+    hits: list[Hit] = []
+    free = 0
+    for first in np.flatnonzero(rising & ~np.roll(rising, 1) | (rising & (np.arange(rising.size) == 0))):
+        if first < free:
+            continue
+        ahead = np.abs(filtered[first * block : (first + 2 * _ATTACK) * block])
+        level = min(max(3 * math.sqrt(before[first]), 0.2 * ahead.max()), 0.9 * ahead.max())
+        onset = first * block + int(np.argmax(ahead >= level))
+        free = onset // block + _ATTACK
+        ring = filtered[onset : onset + span * block]
+        rms = math.sqrt(max(float(ring @ ring) / (span * block) - floor, 0.0))
+        strength = float(np.abs(ring).max()) if peak else rms
+        hits.append(Hit(signal.start + onset * signal.period, strength))
+
+    residue = math.sqrt(max(energy.max() - floor, 0.0))
+    loudest = max((hit.strength for hit in hits), default=residue)
+    if hits and not peak:
+        # A harder impact inside an earlier one's window may not rise enough to count by itself.
+        loudest = max(loudest, residue) if residue > 1.1 * loudest else loudest
+        index = max(range(len(hits)), key=lambda i: hits[i].strength)
+        hits[index] = hits[index]._replace(strength=loudest)
+    return Detection(tuple(hits), loudest, math.sqrt(floor))
+
+
+def _mean_ahead(power: Floats, count: int) -> Floats:
+    """The mean of each ``count`` blocks from here on, with silence past the end."""
+    mean: Floats = np.convolve(power, np.full(count, 1 / count))[count - 1 :]
+    return mean
+
+
+def _noise_power(power: Floats) -> float:
+    """The mean of the quiet stretches, even when ringing fills most of the trace."""
+    quiet = np.partition(power, power.size // 8)[power.size // 8]
+    return float(power[power <= 3 * quiet].mean())
+
+
+def _band_pass(signal: Signal, settings: DetectorSettings) -> Floats:
+    from scipy.signal import sosfilt  # slow to import, and the ideal sensor does without it
+
+    values = signal.values
+    if values.size < LEAST_SAMPLES or signal.period <= 0:
+        raise InputError(
+            f"a trace of {values.size} samples is too short to find impacts in. "
+            f"Capture at least {LEAST_SAMPLES}."
+        )
+    if settings.low_cut >= 0.4 / signal.period:
+        raise InputError(
+            f"at {1 / signal.period:g} samples a second nothing lies above detector.low_cut, "
+            f"{settings.low_cut:g} Hz. Sample faster, or lower it."
+        )
+    # The filter is causal, so that nothing rings before an impact. It settles on a lead-in that
+    # continues the trace's offset and hum backwards.
+    lead = min(round(2 / settings.low_cut / signal.period), values.size // 2)
+    steps = np.arange(-lead, lead // 2 + 3) / lead
+    trend = np.polyfit(steps[lead:], values[: lead // 2 + 3], 1)
+    padded = np.concatenate([np.polyval(trend, steps[:lead]), values])
+    padded -= padded[0]
+    sections = _sections(settings.low_cut * signal.period, settings.high_cut * signal.period)
+    filtered: Floats = sosfilt(sections, padded)[lead:]
+    return filtered
+
+
+@lru_cache(maxsize=16)
+def _sections(low: float, high: float) -> Floats:
+    """The filter for corners given in cycles per sample."""
+    from scipy.signal import butter
+
+    stages = [butter(4, low, "highpass", fs=1, output="sos")]
+    if high < 0.4:
+        stages.append(butter(2, high, "lowpass", fs=1, output="sos"))
+    return np.concatenate(stages)
