@@ -5,12 +5,14 @@ These names are the library's public interface. The modules below them are inter
 
 from relay_r2r.adaptation.controller import Controller
 from relay_r2r.adaptation.law import Law, make_law, restore_law
+from relay_r2r.drivers.base import Driver, DriverError
 from relay_r2r.errors import InputError
 from relay_r2r.measurement import Measurement
 from relay_r2r.physics.actuator import Actuator
 from relay_r2r.physics.feedforward import Feedforward, WaveformShape
 from relay_r2r.physics.simulator import Closing, simulate
 from relay_r2r.physics.waveform import Waveform
+from relay_r2r.sensing.signal import Signal
 
 __version__ = "0.1.0"
 
@@ -18,10 +20,13 @@ __all__ = [
     "Actuator",
     "Closing",
     "Controller",
+    "Driver",
+    "DriverError",
     "Feedforward",
     "InputError",
     "Law",
     "Measurement",
+    "Signal",
     "Waveform",
     "WaveformShape",
     "make_law",

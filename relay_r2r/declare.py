@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
+import json
 import math
 import numbers
 from collections.abc import Mapping
@@ -131,6 +133,22 @@ def flatten(group: Settings) -> dict[str, Any]:
             value = getattr(value, part)
         values[key] = list(value) if isinstance(value, tuple) else value
     return values
+
+
+def differences(old: Settings, new: Settings) -> dict[str, Any]:
+    """The values of ``new`` that differ from ``old``'s, for the keys that ``old`` has."""
+    after = flatten(new)
+    return {key: after[key] for key, value in flatten(old).items() if after[key] != value}
+
+
+def part(group: Settings, kind: type[S]) -> S:
+    """The settings that ``group`` inherits from ``kind``, without its own."""
+    return kind(**{field.name: getattr(group, field.name) for field in dataclasses.fields(kind)})
+
+
+def digest(group: Settings) -> str:
+    """A short name for these exact values."""
+    return hashlib.sha256(json.dumps(flatten(group), sort_keys=True).encode()).hexdigest()[:12]
 
 
 def unknown_key(key: str, known: Mapping[str, object]) -> SettingError:

@@ -93,6 +93,11 @@ class Law:
         """The rule that chose the present step."""
         return self._search.mode()
 
+    @property
+    def uses_current(self) -> bool:
+        """Whether a measurement's coil current makes any difference to this law."""
+        return self._search.uses_current
+
     def state(self) -> dict[str, Any]:
         """All that the law knows, as plain data that JSON holds exactly. See ``restore_law``."""
         return {

@@ -78,4 +78,6 @@ class PatternSearch(Search):
 
     def set_step(self, step: float | None) -> None:
         s, bounds = self.state, self.settings.step
-        s.step = (s.step if step is None else np.full_like(s.step, step)).clip(bounds.min, bounds.max)
+        s.step = (s.step if step is None else np.full_like(s.step, step)).clip(
+            bounds.min, bounds.max
+        )

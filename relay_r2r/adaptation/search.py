@@ -41,6 +41,7 @@ class Search(ABC):
     """
 
     state: Any
+    uses_current = False
 
     def __init__(self, controller: Differentiable, settings: LawSettings, start: Floats) -> None:
         self.controller = controller

@@ -12,10 +12,14 @@ STRATEGIES = ("ps", "ac-df", "ac-gb", "ac-hy")
 
 @dataclass(frozen=True)
 class StepSettings(Settings):
-    initial: float = setting(0.2, "", "First step in theta. A change sets the present step.", 1e-15, 100.0)
+    initial: float = setting(
+        0.2, "", "First step in theta. A change sets the present step.", 1e-15, 100.0
+    )
     min: float = setting(2e-10, "", "Smallest step.", 1e-15, 100.0)
     max: float = setting(2.0, "", "Largest step.", 1e-15, 100.0)
-    contraction: float = setting(0.7, "", "R2R-AC: factor on the step after a failure.", 0.01, 0.999)
+    contraction: float = setting(
+        0.7, "", "R2R-AC: factor on the step after a failure.", 0.01, 0.999
+    )
     expansion: float = setting(1.1, "", "R2R-AC: factor on the step after a success.", 1.0, 10.0)
     restart: float = setting(
         0.05, "", "First step when a search starts again from the best theta.", 1e-15, 100.0
@@ -73,3 +77,6 @@ class LawSettings(Settings):
     pattern: PatternSettings = PatternSettings()
     gradient: GradientSettings = GradientSettings()
     target: TargetSettings = TargetSettings()
+
+    def check_available(self) -> None:
+        """Raise ``SettingError`` if the strategy needs a library that is not installed."""

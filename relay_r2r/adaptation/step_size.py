@@ -56,7 +56,9 @@ class StepSize:
             evaluations=np.zeros(count, dtype=np.int64),
         )
 
-    def observe(self, theta: Floats, cost: Floats, best_cost: Floats, settings: LawSettings) -> None:
+    def observe(
+        self, theta: Floats, cost: Floats, best_cost: Floats, settings: LawSettings
+    ) -> None:
         """Update J̃ and g̃, as is done after every evaluation."""
         beta = settings.gradient.memory
         if not self.evaluations[0]:

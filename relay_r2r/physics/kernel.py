@@ -3,8 +3,8 @@
 Importing this module needs numba. Use it through ``relay_r2r.physics.batch``.
 
 A step has no branch per lane, so that it compiles to vector instructions. The few lanes that
-reach a stop in a step are then redone one at a time, to locate the impact. Every block has the
-same width, so a device's result does not depend on its neighbours or on the size of the batch.
+reach the closed stop in a step are then redone one at a time, to locate the impact. Every block
+has the same width, so a device's result depends neither on its neighbours nor on the batch's size.
 """
 
 from __future__ import annotations
@@ -13,97 +13,65 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit, types
-from numba.extending import intrinsic
 
-from relay_r2r.arrays import Floats, Mask
-from relay_r2r.physics import inversion
+from relay_r2r.arrays import Floats, Integers, Mask
 from relay_r2r.physics.actuator import LEAST_GAP
+from relay_r2r.physics.compiled import compiled, inline, log
+from relay_r2r.physics.effects import LEAST_BOUNCE, SLIP_SPEED
 
 LANES = 32
-# One record of fixed-size rows: the compiler sees that they never overlap, and vectorises.
+MOST_IMPACTS = 12  # kept per closing: the hardest ones
 _ROWS = (
-    "ks zs per_mass k1 per_k2 k3 k4 k5 log_k6 volts "  # the device, and its input
+    "ks zs per_mass k1 per_k2 k3 k4 k5 log_k6 resistance through_eddy "  # the device
+    "wanted amplifier volts "  # its input: asked for, the amplifier's state, and on the coil
     "z v flux "  # the state
-    "z_at v_at flux_at z_to v_to flux_to "  # where a stage is evaluated, and where the step ends
-    "speed time"  # the hardest impact so far
+    "z_at v_at flux_at z_to v_to flux_to"  # where a stage is evaluated, and where the step ends
 )
-BLOCK = np.dtype([(name, np.float64, (LANES,)) for name in _ROWS.split()], align=True)
-
-# Fused multiply-add only: other fast-math flags would let the compiler reorder the sums.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
-_inline = njit(inline="always", **_OPTIONS)
-_compiled = njit(cache=True, **_OPTIONS)
-_invert = _inline(inversion.invert)
-_sample_voltage = _inline(inversion.sample_voltage)
-
-
-@intrinsic
-def _bits(_context: Any, _value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
-
-    return types.int64(types.float64), emit
-
-
-@intrinsic
-def _from_bits(_context: Any, _value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
-
-    return types.float64(types.int64), emit
-
-
-# ln(1.5 + x) on [-0.5, 0.5], to 2e-8.
-_C0, _C1, _C2, _C3, _C4, _C5, _C6, _C7, _C8 = (
-    np.polynomial.Chebyshev.interpolate(lambda x: np.log(1.5 + x), 8, domain=[-0.5, 0.5])
-    .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
+# One record of fixed-size rows: the compiler sees that they never overlap, and vectorises.
+BLOCK = np.dtype(
+    [(name, np.float64, (LANES,)) for name in _ROWS.split()]
+    + [("impacts", np.float64, (LANES, MOST_IMPACTS, 2))],
+    align=True,
 )
-_LN2 = math.log(2)
 
 
-@_inline
-def _log(value: float) -> float:
-    """The natural logarithm, in plain arithmetic: a call into libm would stop vectorisation."""
-    bits = _bits(value)
-    # The exponent, read as the low bits of 2**52: AVX2 cannot convert an int64 to a double.
-    exponent = _from_bits((bits >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
-    x = _from_bits((bits & 0x000FFFFFFFFFFFFF) | 0x3FF0000000000000) - 1.5
-    x2 = x * x
-    x4 = x2 * x2
-    low = (_C0 + _C1 * x) + x2 * (_C2 + _C3 * x)
-    high = (_C4 + _C5 * x) + x2 * (_C6 + _C7 * x) + x4 * _C8
-    return float(exponent * _LN2 + low + x4 * high)
-
-
-@_inline
-def _model(b: Any, i: int, gap: float, flux: float) -> tuple[float, float]:
-    """Acceleration and current of lane ``i``: ``Actuator.force_and_current``, with one division."""
+@inline
+def _model(b: Any, i: int, plant: Any, gap: float, v: float, flux: float) -> tuple[float, float]:
+    """Acceleration and magnetising current of lane ``i``, with a single division."""
     z = max(gap, LEAST_GAP)
     k5z = b.k5[i] * z
-    fringe = 1 + k5z * (b.log_k6[i] - _log(z))
+    fringe = 1 + k5z * (b.log_k6[i] - log(z))
     headroom = max(1 - abs(flux) * b.per_k2[i], 1e-3)
     both = 1 / (fringe * headroom)
     per_fringe = both * headroom
     air = b.k4[i] * per_fringe
-    force = b.ks[i] * (b.zs[i] - gap) - 0.5 * flux * flux * air * per_fringe * (1 + k5z)
+    passive = (
+        b.ks[i] * (b.zs[i] - gap)
+        + plant.contact_stiffness * max(plant.contact_gap - gap, 0.0)
+        - plant.viscous_friction * v
+        - plant.dry_friction * min(max(v * (1 / SLIP_SPEED), -1.0), 1.0)
+    )
+    force = passive - 0.5 * flux * flux * air * per_fringe * (1 + k5z)
     return force * b.per_mass[i], flux * (b.k1[i] * both * fringe + b.k3[i] + air * z)
 
 
-@_inline
+@inline
+def _emf(b: Any, i: int, current: float) -> Any:
+    return (b.volts[i] - b.resistance[i] * current) * b.through_eddy[i]
+
+
+@inline
 def _stage(b: Any, plant: Any, ahead: float, weight: float) -> None:
     """One Runge-Kutta stage of every lane."""
-    resistance, open_gap, closed_gap = plant
     for i in range(LANES):
         v = b.v_at[i]
-        acceleration, current = _model(b, i, b.z_at[i], b.flux_at[i])
+        acceleration, current = _model(b, i, plant, b.z_at[i], v, b.flux_at[i])
         # A stop carries the force that presses a resting armature into it.
-        held = ((b.z[i] == open_gap) & (acceleration > 0)) | (
-            (b.z[i] == closed_gap) & (acceleration < 0)
+        held = ((b.z[i] == plant.open_gap) & (acceleration > 0)) | (
+            (b.z[i] == plant.closed_gap) & (acceleration < 0)
         )
         acceleration = 0.0 if held else acceleration
-        emf = b.volts[i] - resistance * current
+        emf = _emf(b, i, current)
         b.z_to[i] += weight * v
         b.v_to[i] += weight * acceleration
         b.flux_to[i] += weight * emf
@@ -112,13 +80,13 @@ def _stage(b: Any, plant: Any, ahead: float, weight: float) -> None:
         b.flux_at[i] = b.flux[i] + ahead * emf
 
 
-@_compiled
-def _fly(b: Any, i: int, resistance: float, state: Any, h: float) -> Any:
+@compiled
+def _fly(b: Any, i: int, plant: Any, state: Any, h: float) -> Any:
     """One Runge-Kutta step of lane ``i`` alone, ignoring the stops."""
     z, v, flux = z_at, v_at, flux_at = z_to, v_to, flux_to = state
     for ahead, weight in ((h / 2, h / 6), (h / 2, h / 3), (h, h / 3), (0.0, h / 6)):
-        acceleration, current = _model(b, i, z_at, flux_at)
-        emf = b.volts[i] - resistance * current
+        acceleration, current = _model(b, i, plant, z_at, v_at, flux_at)
+        emf = _emf(b, i, current)
         z_to += weight * v_at
         v_to += weight * acceleration
         flux_to += weight * emf
@@ -126,33 +94,33 @@ def _fly(b: Any, i: int, resistance: float, state: Any, h: float) -> Any:
     return z_to, v_to, flux_to
 
 
-@_compiled
+@compiled
 def _land(b: Any, i: int, plant: Any, now: float, h: float) -> None:
-    """Redo a step in which lane ``i`` passed the closed stop, and restart it from rest there."""
-    resistance, _, closed_gap = plant
+    """Redo a step in which lane ``i`` passed the closed stop, and restart it from there."""
     state = (b.z[i], b.v[i], b.flux[i])
-    taken = speed = wait = 0.0
+    taken = speed = wait = current = 0.0
     for share in (0.7, 0.9, 0.0):
         # Aim short of the stop, where the force has a kink, then coast over what remains.
-        gap = max(state[0] - closed_gap, 0.0)
-        acceleration, _ = _model(b, i, state[0], state[2])
+        gap = max(state[0] - plant.closed_gap, 0.0)
+        acceleration, current = _model(b, i, plant, state[0], state[1], state[2])
         speed = math.sqrt(max(state[1] * state[1] - 2 * acceleration * gap, 0.0))
         wait = min(2 * gap / max(speed - state[1], 1e-30), h - taken)
         if share > 0:
-            state = _fly(b, i, resistance, state, share * wait)
+            state = _fly(b, i, plant, state, share * wait)
             taken += share * wait
-    if speed > b.speed[i]:
-        b.speed[i], b.time[i] = speed, now + taken + wait
+    softest = np.argmin(b.impacts[i, :, 1])
+    if speed > b.impacts[i, softest, 1]:
+        b.impacts[i, softest, 0], b.impacts[i, softest, 1] = now + taken + wait, speed
     # If the magnet holds it, this flight ends inside the stop, and the caller puts it back.
-    flux = state[2] + wait * (b.volts[i] - resistance * _model(b, i, state[0], state[2])[1])
-    rest = (closed_gap, 0.0, flux)
-    b.z_to[i], b.v_to[i], b.flux_to[i] = _fly(b, i, resistance, rest, h - taken - wait)
+    bounce = plant.restitution * speed if speed > LEAST_BOUNCE else 0.0
+    landed = (plant.closed_gap, bounce, state[2] + wait * _emf(b, i, current))
+    b.z_to[i], b.v_to[i], b.flux_to[i] = _fly(b, i, plant, landed, h - taken - wait)
 
 
-@_compiled
+@compiled
 def _step(b: Any, plant: Any, now: float, h: float) -> None:
     """Advance every lane by ``h``. The ``_at`` and ``_to`` rows equal the state between steps."""
-    _, open_gap, closed_gap = plant
+    open_gap, closed_gap = plant.open_gap, plant.closed_gap
     for ahead, weight in ((h / 2, h / 6), (h / 2, h / 3), (h, h / 3), (0.0, h / 6)):
         _stage(b, plant, ahead, weight)
     landings = 0
@@ -164,102 +132,97 @@ def _step(b: Any, plant: Any, now: float, h: float) -> None:
                 _land(b, i, plant, now, h)
     for i in range(LANES):
         z = min(max(b.z_to[i], closed_gap), open_gap)
-        v = b.v_to[i] if z == b.z_to[i] else 0.0
-        # An armature that has only just started to lift has not left the stop.
-        v = 0.0 if (z == open_gap) | (z == closed_gap) else v
+        v = 0.0 if (z == open_gap) | (z == closed_gap) else b.v_to[i]
         b.z[i] = b.z_at[i] = b.z_to[i] = z
         b.v[i] = b.v_at[i] = b.v_to[i] = v
         b.flux[i] = b.flux_at[i] = b.flux_to[i]
 
 
-@_inline
-def _latched(b: Any, i: int, plant: Any, least_volts: float) -> bool:
-    """Whether lane ``i`` is shut, and stays so under any voltage of ``least_volts`` or more."""
-    resistance, _, closed_gap = plant
-    acceleration, current = _model(b, i, closed_gap, b.flux[i])
-    # The flux that just balances the spring, from force = spring - c flux².
-    spring = b.ks[i] * (b.zs[i] - closed_gap) * b.per_mass[i]
-    least_flux = abs(b.flux[i]) * math.sqrt(spring / max(spring - acceleration, 1e-300))
-    _, current = _model(b, i, closed_gap, least_flux)
-    shut = (b.z[i] == closed_gap) & (acceleration <= 0) & (b.flux[i] > 0)
-    return bool(shut & (resistance * current <= least_volts))
+@inline
+def _shut(b: Any, i: int, plant: Any, flux: float) -> Any:
+    return (b.z[i] == plant.closed_gap) & (_model(b, i, plant, b.z[i], 0.0, flux)[0] <= 0)
 
 
-@_compiled
-def _load(b: Any, devices: Floats, first: int, open_gap: float) -> None:
-    """Put devices ``first`` onward at rest on the open stop. Spare lanes repeat the last one."""
+@compiled
+def _latched(b: Any, plant: Any, least_volts: float) -> bool:
+    """Whether every lane is shut, and stays so under any voltage of ``least_volts`` or more."""
+    count = 0
     for i in range(LANES):
-        p = devices[min(first + i, len(devices) - 1)]
+        # The flux settles no lower than this, as the current grows faster than the flux does.
+        current = _model(b, i, plant, b.z[i], 0.0, b.flux[i])[1]
+        volts = min(least_volts, b.amplifier[i], plant.amplifier_limit)
+        lowest = b.flux[i] * min(volts / max(b.resistance[i] * current, 1e-30), 1.0)
+        count += _shut(b, i, plant, lowest) & (volts > 0) & (lowest > 0)
+    return count == LANES
+
+
+@compiled
+def _load(b: Any, plant: Any, devices: Floats, rows: Integers) -> None:
+    """Put the devices at rest on the open stop."""
+    for i in range(LANES):
+        p = devices[rows[i]]
         b.ks[i], b.zs[i], b.per_mass[i], b.k1[i], b.per_k2[i] = p[0], p[1], 1 / p[2], p[3], 1 / p[4]
         b.k3[i], b.k4[i], b.k5[i], b.log_k6[i] = p[5], p[6], p[7], math.log(p[8])
-        b.z[i] = b.z_at[i] = b.z_to[i] = open_gap
+        b.resistance[i], b.through_eddy[i] = p[9], 1 / (1 + p[9] * plant.eddy_conductance)
+        b.z[i] = b.z_at[i] = b.z_to[i] = plant.open_gap
         b.v[i] = b.v_at[i] = b.v_to[i] = b.flux[i] = b.flux_at[i] = b.flux_to[i] = 0.0
-        b.speed[i], b.time[i] = 0.0, np.nan
+        b.amplifier[i] = 0.0
+    b.impacts[:] = 0.0
 
 
-@_compiled
-def _waveform(
-    model: Floats, log_scale: float, grid: Any, shape: Any, edges: Floats, volts: Floats
-) -> None:
-    """Pre-charge and stroke of ``Feedforward.waveform`` for the parameters ``model``."""
-    gap, acceleration, log_ratio = grid
-    precharge, period, resistance, limit = shape
-    p = (model[0], model[1], model[2], model[3], model[4], model[5], model[6], model[7], model[8])
-    flux, current = edges[0], edges[1]
-    stroke_flux, stroke_current = flux[precharge:], current[precharge:]
-    for k in range(gap.size):
-        point = _invert(p, gap[k], acceleration[k], log_ratio[k] + log_scale)
-        stroke_flux[k], stroke_current[k] = point[0], point[1]
-    start = flux[precharge]
-    air = current[precharge] / start - p[3] / (1 - start / p[4])
-    for k in range(precharge):
-        flux[k] = k * (start / precharge)
-        current[k] = flux[k] * (p[3] / (1 - flux[k] / p[4]) + air)
-    for k in range(volts.size):
-        u = _sample_voltage(flux[k], flux[k + 1], current[k], current[k + 1], period, resistance)
-        volts[k] = min(max(u, -limit), limit)
+@compiled
+def _amplify(b: Any, plant: Any) -> None:
+    for i in range(LANES):
+        wanted = min(max(b.wanted[i], -plant.amplifier_limit), plant.amplifier_limit)
+        error = b.amplifier[i] - wanted
+        b.volts[i], b.amplifier[i] = wanted + plant.lag_mean * error, wanted + plant.lag_end * error
 
 
-@_compiled
+@compiled
+def _read_current(b: Any, plant: Any) -> None:
+    """Leaves the coil current in the ``wanted`` row, which the amplifier is done with."""
+    for i in range(LANES):
+        current = _model(b, i, plant, b.z[i], b.v[i], b.flux[i])[1]
+        b.wanted[i] = current + plant.eddy_conductance * _emf(b, i, current)
+
+
+@compiled
 def close_all(
-    devices: Floats,
-    plant: Any,
-    models: Floats,
-    log_scales: Floats,
-    grid: Any,
-    shape: Any,
-    tail: Floats,
-    substeps: int,
-) -> tuple[Floats, Floats, Mask]:
-    """Play the inverse of ``models[j]`` on ``devices[j]``: hardest impact, its time, and closed."""
-    precharge, period, _, _ = shape
-    count, shaped = len(devices), precharge + grid[0].size - 1
-    speed, time, closed = np.empty(count), np.empty(count), np.empty(count, np.bool_)
+    devices: Floats, plant: Any, volts: Floats, which: Integers, tail: Floats, recorded: int
+) -> tuple[Floats, Mask, Floats]:
+    """Play ``volts[which[j]]``, then ``tail``, on ``devices[j]``: the nine parameters, then R.
+
+    Returns each device's impacts as (time, speed) in no order, padded with zeros; whether it ended
+    shut; and its gap and current over the first ``recorded`` samples.
+    """
+    count, shaped = len(devices), volts.shape[1]
+    impacts, closed = np.empty((count, MOST_IMPACTS, 2)), np.empty(count, np.bool_)
+    traces = np.empty((2, count, recorded))
     block = np.zeros(1, BLOCK)
     b = block[0]
-    volts, edges = np.empty((LANES, shaped)), np.empty((2, shaped + 1))
-    least_volts, h = tail.min(), period / substeps
+    least_volts, h = tail.min(), plant.period / plant.substeps
     for first in range(0, count, LANES):
-        _load(b, devices, first, plant[1])
-        for i in range(LANES):
-            j = min(first + i, count - 1)
-            _waveform(models[j], log_scales[j], grid, shape, edges, volts[i])
+        used = min(LANES, count - first)
+        rows = np.minimum(np.arange(first, first + LANES), count - 1)  # spare lanes repeat
+        waveforms = which[rows]
+        _load(b, plant, devices, rows)
         for k in range(shaped + tail.size):
             if k < shaped:
                 for i in range(LANES):
-                    b.volts[i] = volts[i, k]
+                    b.wanted[i] = volts[waveforms[i], k]
+            elif k >= recorded and k % 8 == 0 and _latched(b, plant, least_volts):
+                break
             else:
-                latched = 0
-                if k % 8 == 0:
-                    for i in range(LANES):
-                        latched += _latched(b, i, plant, least_volts)
-                if latched == LANES:
-                    break
-                b.volts[:] = tail[k - shaped]
-            for substep in range(substeps):
-                _step(b, plant, k * period + substep * h, h)
-        for i in range(min(LANES, count - first)):
-            speed[first + i], time[first + i] = b.speed[i], b.time[i]
-            closed[first + i] = b.z[i] == plant[2] and _model(b, i, b.z[i], b.flux[i])[0] <= 0
+                b.wanted[:] = tail[k - shaped]
+            _amplify(b, plant)
+            if k < recorded:
+                _read_current(b, plant)
+                for i in range(used):
+                    traces[0, first + i, k], traces[1, first + i, k] = b.z[i], b.wanted[i]
+            for substep in range(plant.substeps):
+                _step(b, plant, k * plant.period + substep * h, h)
+        for i in range(used):
+            impacts[first + i] = b.impacts[i]
+            closed[first + i] = _shut(b, i, plant, b.flux[i])
     block[0].z[0] = 0.0  # numba frees an array after its last use, even with a record in use
-    return speed, time, closed
+    return impacts, closed, traces

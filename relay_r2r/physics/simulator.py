@@ -13,6 +13,7 @@ from relay_r2r.arrays import Floats
 from relay_r2r.errors import InputError
 from relay_r2r.measurement import Measurement
 from relay_r2r.physics.actuator import Actuator
+from relay_r2r.physics.effects import LEAST_BOUNCE, SLIP_SPEED, Effects
 from relay_r2r.physics.waveform import Waveform
 
 MOST_STEPS = 2_000_000
@@ -69,15 +70,20 @@ class Closing:
         return Measurement(self.impact_speed, self.impact_time, self.current, self.closed)
 
 
-def simulate(device: Actuator, waveform: Waveform) -> Closing:
+def simulate(device: Actuator, waveform: Waveform, effects: Effects | None = None) -> Closing:
     """Play ``waveform`` on ``device``, from rest at the open stop with zero flux.
 
     Both stops are inelastic. The armature leaves one as soon as the net force pulls it away.
+    Of ``effects``, those that act within one closing apply: not resistance or variation.
     """
-    motion = _Motion(device)
-    rows = []
-    for index, volts in enumerate(waveform.volts.tolist()):
-        rows.append((*motion.state, motion.current))
+    effects = effects or Effects()
+    motion = _Motion(device, effects)
+    limit, lag_mean, lag_end = effects.amplifier(waveform.sample_period)
+    rows, output = [], 0.0
+    for index, wanted in enumerate(waveform.volts.clip(-limit, limit).tolist()):
+        volts, output = wanted + lag_mean * (output - wanted), wanted + lag_end * (output - wanted)
+        eddy = effects.eddy_conductance * motion.emf(volts, motion.current)
+        rows.append((*motion.state, motion.current + eddy))
         motion.hold(volts, index * waveform.sample_period, waveform.sample_period)
     closed = motion.resting and motion.state.gap == device.closed_gap
     return Closing(tuple(motion.impacts), closed, *np.array(rows).T.copy())
@@ -86,16 +92,23 @@ def simulate(device: Actuator, waveform: Waveform) -> Closing:
 class _Motion:
     """Fourth-order Runge-Kutta steps, cut short at each landing and each lift-off."""
 
-    def __init__(self, device: Actuator) -> None:
+    def __init__(self, device: Actuator, effects: Effects) -> None:
         self.device = device
+        self.effects = effects
+        self.through_eddy = 1 / (1 + device.resistance * effects.eddy_conductance)
         self.state = State(device.open_gap, 0.0, 0.0)
-        self.force, self.current = device.force_and_current(device.open_gap, 0.0)
+        self.force, self.current = self._model(*self.state)
         self.resting = True
         self.impacts: list[Impact] = []
         self.steps = 0
         self.stroke = device.open_gap - device.closed_gap
         spring = device.spring_stiffness * (device.spring_rest - device.closed_gap)
         self.longest_step = math.sqrt(2 * self.stroke * device.mass / spring) / STEPS_PER_FLIGHT
+        self.longest_step = min(self.longest_step, 0.5 / effects_rate(device, effects))
+
+    def emf(self, volts: float, current: float) -> float:
+        """The flux's rate of change, given the magnetising current."""
+        return (volts - self.device.resistance * current) * self.through_eddy
 
     def hold(self, volts: float, start: float, duration: float) -> None:
         """Advance through one waveform sample."""
@@ -124,7 +137,9 @@ class _Motion:
             travel = abs(velocity) + math.sqrt(abs(self.force) * self.stroke / device.mass)
             rate = max(rate, 1 / self.longest_step, 40 * travel / self.stroke)
         if rate > 1e12:
-            raise InputError(f"{volts:g} V is too much to simulate on this device. Check its units.")
+            raise InputError(
+                f"{volts:g} V is too much to simulate on this device. Check its units."
+            )
         return 1 / rate
 
     def _rest(self, volts: float, step: float) -> float:
@@ -132,11 +147,10 @@ class _Motion:
         into_stop = 1.0 if self.state.gap == self.device.open_gap else -1.0
 
         def pressed(time: float) -> float:
-            gap, _, flux = self._advance(volts, time)
-            return into_stop * self.device.force_and_current(gap, flux)[0]
+            return into_stop * self._model(*self._advance(volts, time))[0]
 
         end = self._advance(volts, step)
-        force, current = self.device.force_and_current(end.gap, end.flux)
+        force, current = self._model(*end)
         if into_stop * force >= 0:
             self.state, self.force, self.current = end, force, current
             return step
@@ -165,33 +179,54 @@ class _Motion:
         step = _first_crossing(clearance, step)
         gap, velocity, flux = self._advance(volts, step)
         shut = gap < device.open_gap - self.stroke / 2
-        self._set(State(device.closed_gap if shut else device.open_gap, 0.0, flux))
-        self.resting = self.force <= 0 if shut else self.force >= 0
+        bounce = -self.effects.restitution * velocity if shut and velocity < -LEAST_BOUNCE else 0.0
+        self._set(State(device.closed_gap if shut else device.open_gap, bounce, flux))
+        self.resting = self.force <= 0 and not bounce if shut else self.force >= 0
         if shut:
             self.impacts.append(Impact(now + step, abs(velocity)))
         return step
 
     def _set(self, state: State) -> None:
         self.state = state
-        self.force, self.current = self.device.force_and_current(state.gap, state.flux)
+        self.force, self.current = self._model(*state)
+
+    def _model(self, gap: float, velocity: float, flux: float) -> tuple[float, float]:
+        effects = self.effects
+        force, current = self.device.force_and_current(gap, flux)
+        if effects.contact_stiffness:
+            pressed = self.device.closed_gap + effects.overtravel - gap
+            force += effects.contact_stiffness * max(pressed, 0.0)
+        if effects.dry_friction:
+            force -= effects.dry_friction * min(max(velocity / SLIP_SPEED, -1.0), 1.0)
+        return force - effects.viscous_friction * velocity, current
 
     def _advance(self, volts: float, h: float) -> State:
         """The state after one step of ``h``, ignoring the stops."""
-        model, resistance = self.device.force_and_current, self.device.resistance
+        model, emf = self._model, self.emf
         mobility = 0.0 if self.resting else 1 / self.device.mass
         z, v1, flux = self.state
-        a1, e1 = self.force * mobility, volts - resistance * self.current
-        force, current = model(z + h / 2 * v1, flux + h / 2 * e1)
-        v2, a2, e2 = v1 + h / 2 * a1, force * mobility, volts - resistance * current
-        force, current = model(z + h / 2 * v2, flux + h / 2 * e2)
-        v3, a3, e3 = v1 + h / 2 * a2, force * mobility, volts - resistance * current
-        force, current = model(z + h * v3, flux + h * e3)
-        v4, a4, e4 = v1 + h * a3, force * mobility, volts - resistance * current
+        a1, e1 = self.force * mobility, emf(volts, self.current)
+        v2 = v1 + h / 2 * a1
+        force, current = model(z + h / 2 * v1, v2, flux + h / 2 * e1)
+        a2, e2 = force * mobility, emf(volts, current)
+        v3 = v1 + h / 2 * a2
+        force, current = model(z + h / 2 * v2, v3, flux + h / 2 * e2)
+        a3, e3 = force * mobility, emf(volts, current)
+        v4 = v1 + h * a3
+        force, current = model(z + h * v3, v4, flux + h * e3)
+        a4, e4 = force * mobility, emf(volts, current)
         return State(
             z + h / 6 * (v1 + 2 * (v2 + v3) + v4),
             v1 + h / 6 * (a1 + 2 * (a2 + a3) + a4),
             flux + h / 6 * (e1 + 2 * (e2 + e3) + e4),
         )
+
+
+def effects_rate(device: Actuator, effects: Effects) -> float:
+    """The fastest rate that friction and the contact spring add to the motion, in 1/s."""
+    damping = (effects.viscous_friction + effects.dry_friction / SLIP_SPEED) / device.mass
+    stiffness = device.spring_stiffness + effects.contact_stiffness
+    return max(damping, 5 * math.sqrt(stiffness / device.mass))
 
 
 def _first_crossing(margin: Callable[[float], float], step: float) -> float:

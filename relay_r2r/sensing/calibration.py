@@ -11,21 +11,25 @@ from relay_r2r.sensing.estimator import Estimate
 
 # An unplugged or unpowered sensor loses its own noise along with the impacts.
 _DEAD_NOISE = 0.3
+_DEAD_GAIN = 0.3
+# Costs below this many noise floors are all alike: their differences are noise.
+_LEAST_HEARD = 3.0
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """``scale`` is m/s per unit of the sensor, and ``noise`` its noise floor when it was alive."""
+    """``scale`` is m/s per unit of the sensor. The others are in that unit, from plain closings."""
 
     scale: float = 1.0
     noise: float = 0.0
+    plain_cost: float = 0.0
 
     @classmethod
     def fit(
         cls, costs: Sequence[float], noises: Sequence[float], uncontrolled_speed: float
     ) -> Calibration:
         """Take the plain closings' median cost to be the model's uncontrolled impact speed."""
-        return cls(uncontrolled_speed / median(costs), median(noises))
+        return cls(uncontrolled_speed / median(costs), median(noises), median(costs))
 
     def doubt(self, estimate: Estimate) -> str:
         """Why ``estimate`` must not be learned from, or nothing if it is sound."""
@@ -41,17 +45,17 @@ class Calibration:
     def measurement(self, estimate: Estimate) -> Measurement:
         """Silence counts as a closing only if the contacts or the current confirm it."""
         closed = bool(estimate.hits) if estimate.closed is None else estimate.closed
-        cost = estimate.cost * self.scale
+        cost = max(estimate.cost, _LEAST_HEARD * self.noise) * self.scale
         return Measurement(cost, estimate.impact_time, estimate.current, closed)
 
 
-def plain_doubt(estimate: Estimate) -> str:
-    """Why the ``estimate`` of a plain closing cannot calibrate the sensor, or nothing."""
+def plain_doubt(estimate: Estimate, known: Calibration | None = None) -> str:
+    """Why the ``estimate`` of a plain closing does not show a working sensor, or nothing."""
     if estimate.fault:
         return estimate.fault
     if estimate.closed is False:
         return "the relay did not close under the plain pull-in voltage. Check the coil and supply."
-    if not estimate.hits or estimate.cost <= 0:
+    if not estimate.hits or estimate.cost <= _DEAD_GAIN * (known.plain_cost if known else 0):
         return "the sensor missed a plain closing, so it is dead. Check its cable, power and gain."
     if estimate.clipped:
         return "the sensor clipped on a plain closing. Lower its gain, or move it away."

@@ -81,6 +81,11 @@ def estimate(signals: Mapping[str, Signal], settings: EstimatorSettings) -> Esti
     )
 
 
+def closure(signals: Mapping[str, Signal]) -> bool | None:
+    """Whether the relay closed, by whatever evidence there is, with the default settings."""
+    return _closed(signals, _current(signals), EstimatorSettings())
+
+
 def _score(signals: Mapping[str, Signal], settings: EstimatorSettings) -> Estimate:
     name = SOURCES[settings.sensor]
     if name not in signals:

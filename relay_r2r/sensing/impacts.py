@@ -82,7 +82,9 @@ def find_impacts(signal: Signal, settings: DetectorSettings, *, peak: bool = Fal
 
     hits: list[Hit] = []
     free = 0
-    for first in np.flatnonzero(rising & ~np.roll(rising, 1) | (rising & (np.arange(rising.size) == 0))):
+    for first in np.flatnonzero(
+        rising & ~np.roll(rising, 1) | (rising & (np.arange(rising.size) == 0))
+    ):
         if first < free:
             continue
         ahead = np.abs(filtered[first * block : (first + 2 * _ATTACK) * block])
@@ -137,7 +139,10 @@ def _band_pass(signal: Signal, settings: DetectorSettings) -> Floats:
     trend = np.polyfit(steps[lead:], values[: lead // 2 + 3], 1)
     padded = np.concatenate([np.polyval(trend, steps[:lead]), values])
     padded -= padded[0]
-    sections = _sections(settings.low_cut * signal.period, settings.high_cut * signal.period)
+    # A corner far below what so short a trace resolves would only make the filter inexact.
+    low = max(settings.low_cut * signal.period, 0.5 / values.size)
+    high = settings.high_cut * signal.period
+    sections = _sections(low, high if high > low else 0.5)
     filtered: Floats = sosfilt(sections, padded)[lead:]
     return filtered
 

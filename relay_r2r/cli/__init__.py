@@ -1,0 +1,1 @@
+"""The ``relay-r2r`` command and its subcommands."""

@@ -1,0 +1,123 @@
+"""What the subcommands share."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from relay_r2r.errors import InputError
+from relay_r2r.runs.checks import advice
+from relay_r2r.runs.configure import configure
+from relay_r2r.runs.graph import ARGUMENTS, PARAMETERS
+from relay_r2r.runs.journal import journal_path
+from relay_r2r.runs.settings import RunSettings
+
+Options = argparse.Namespace
+Parser = argparse.ArgumentParser
+RESULTS = Path("results")
+
+_FLAGS = {
+    "strategy": "the adaptation law",
+    "operations": "how many operations",
+    "seed": "picks the simulated devices and their noise",
+    "sensor": "what the cost is made from",
+    "address": "the Red Pitaya's address",
+    "port": "its SCPI port",
+}
+
+
+class Result(NamedTuple):
+    """What a command prints: ``data`` with --json, and ``text`` without."""
+
+    data: dict[str, Any]
+    text: str
+    success: bool = True
+
+
+def add_command(commands: Any, name: str, command: Callable[[Options], Result]) -> Parser:
+    summary = (command.__doc__ or "").partition("\n")[0]
+    parser: Parser = commands.add_parser(name, help=summary, description=summary)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.set_defaults(command=command)
+    return parser
+
+
+def add_settings(parser: Parser, *flags: str) -> None:
+    """--params, and the ``flags`` that win over it."""
+    parser.add_argument("--params", type=Path, metavar="FILE", help="a ROS 2 parameter file")
+    for flag in flags:
+        parser.add_argument(f"--{flag}", help=_FLAGS[flag])
+    parser.set_defaults(setting_flags=flags)
+
+
+def load_settings(options: Options, base: RunSettings | None = None) -> RunSettings:
+    given = {
+        f"--{flag}": (ARGUMENTS[flag], value)
+        for flag in options.setting_flags
+        if (value := getattr(options, flag)) is not None
+    }
+    settings = configure(options.params, given, base=base)
+    for note in advice(settings.feedforward):
+        say(f"warning: {note}")
+    return settings
+
+
+def stored_settings(folder: Path) -> RunSettings | None:
+    """The settings that the run in ``folder`` was last started with."""
+    return configure(folder / PARAMETERS) if (folder / PARAMETERS).exists() else None
+
+
+def holds_run(folder: Path) -> bool:
+    journal = journal_path(folder)
+    return journal.is_file() and journal.stat().st_size > 0
+
+
+def positive(kind: Callable[[str], Any]) -> Callable[[str], Any]:
+    """An argparse type for a finite number above zero."""
+
+    def parse(text: str) -> Any:
+        try:
+            if 0 < (value := kind(text)) < math.inf:
+                return value
+        except ValueError:
+            pass
+        whole = "whole " if kind is int else ""
+        raise argparse.ArgumentTypeError(f"'{text}' will not do. Give a {whole}number above 0.")
+
+    return parse
+
+
+def say(text: str) -> None:
+    """Standard output is for the result alone."""
+    print(text, file=sys.stderr, flush=True)
+
+
+def progress_bar(total: int | None, unit: str) -> Any:
+    from tqdm import tqdm
+
+    # A log file gets a line now and then, not ten a second.
+    return tqdm(total=total, unit=f" {unit}", mininterval=0.1 if sys.stderr.isatty() else 5.0)
+
+
+@contextmanager
+def on_interrupt(message: str) -> Iterator[None]:
+    """Tell a user who presses Ctrl-C how to carry on."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(message) from None
+
+
+def columns(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def refuse_overwrite(target: Path, *sources: Path) -> None:
+    if any(target.resolve() == source.resolve() for source in sources):
+        raise InputError(f"{target} is also an input, and would be lost. Choose another name.")

@@ -1,0 +1,141 @@
+"""``relay-r2r cost``: score capture files."""
+
+from __future__ import annotations
+
+import dataclasses
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from relay_r2r.cli import common
+from relay_r2r.cli.common import Options, Parser, Result, say
+from relay_r2r.declare import updated
+from relay_r2r.errors import InputError, SettingError
+from relay_r2r.runs import plots
+from relay_r2r.runs.configure import file_values
+from relay_r2r.runs.settings import CostSettings
+from relay_r2r.sensing.capture import read_capture
+from relay_r2r.sensing.channels import Reading
+from relay_r2r.sensing.estimator import SOURCES, estimate
+
+SENSORS = [name for name in SOURCES if name not in ("ideal", "scalar")]
+_MOST_PANELS = 20
+
+
+def register(commands: Any) -> None:
+    parser = common.add_command(commands, "cost", cost)
+    parser.add_argument(
+        "files", type=Path, nargs="+", metavar="FILE", help="a WAV file or an oscilloscope's CSV"
+    )
+    parser.add_argument("--sensor", choices=SENSORS, help="what was recorded (default: microphone)")
+    parser.add_argument(
+        "--params", type=Path, metavar="FILE", help="a parameter file, for its cost_estimator"
+    )
+    parser.add_argument(
+        "--plot", type=Path, metavar="IMAGE", help="draw the traces and their impacts"
+    )
+    add_reading(parser)
+
+
+def add_reading(parser: Parser) -> None:
+    parser.add_argument("--channel", help="the sensor's channel, by name or by number from 1")
+    parser.add_argument(
+        "--contact-channel", help="a channel with the contact voltage, to tell whether it closed"
+    )
+    parser.add_argument(
+        "--rate", type=common.positive(float), help="samples a second, if the file does not say"
+    )
+    parser.add_argument(
+        "--time-unit", choices=["s", "ms", "us", "ns"], help="of a time column that has none"
+    )
+
+
+def wanted_channels(options: Options, sensor: str) -> dict[str, str | None]:
+    wanted: dict[str, str | None] = {SOURCES[sensor]: options.channel}
+    return wanted | ({"contact": options.contact_channel} if options.contact_channel else {})
+
+
+def estimator_settings(path: Path | None, sensor: str | None, base: dict[str, Any]) -> CostSettings:
+    """``base``, then the file's `cost_estimator`, then --sensor."""
+    prefix = "cost_estimator."
+    stored = file_values(path, None) if path else {}
+    values = base | {
+        key.removeprefix(prefix): v for key, v in stored.items() if key.startswith(prefix)
+    }
+    try:
+        return updated(CostSettings(), values | ({"sensor": sensor} if sensor else {}))
+    except SettingError as error:
+        source = "--" if sensor and error.key == "sensor" else f"{path}: cost_estimator: "
+        raise InputError(f"{source}{error}") from None
+
+
+def cost(options: Options) -> Result:
+    """Find the impacts in WAV or oscilloscope CSV captures, and score them."""
+    settings = estimator_settings(options.params, options.sensor, {"sensor": "microphone"})
+    if settings.sensor not in SENSORS:
+        raise InputError(
+            f"a capture has no `{settings.sensor}` sensor. Use --sensor with one of: {', '.join(SENSORS)}."
+        )
+    if options.plot:
+        common.refuse_overwrite(options.plot, *options.files)
+        if (
+            options.plot.suffix.lower() not in (".png", ".svg", ".pdf")
+            or len(options.files) > _MOST_PANELS
+        ):
+            raise InputError(
+                f"--plot takes a .png, .svg or .pdf name, and at most {_MOST_PANELS} captures."
+            )
+    scored = [_score(path, settings, options) for path in options.files]
+    files = [entry for entry, _ in scored]
+    if options.plot:
+        plots.figure([panel for _, panel in scored]).savefig(options.plot, dpi=110)
+    hardest = max(files, key=lambda entry: entry["cost"])
+    return Result(hardest | {"files": files}, "\n\n".join(map(_describe, files)))
+
+
+def _score(path: Path, settings: CostSettings, options: Options) -> tuple[dict[str, Any], Any]:
+    source, reading = SOURCES[settings.sensor], Reading(options.rate, options.time_unit)
+    loaded = read_capture(path, wanted_channels(options, settings.sensor), reading)
+    result, notes = estimate(loaded.signals, settings), loaded.notes
+    if result.fault:
+        raise InputError(f"{path}: channel {loaded.channels[source]}: {result.fault}")
+    if result.clipped:
+        notes.append("the trace is clipped, so the cost is too low; lower the gain")
+    if not result.hits and not result.closed:
+        notes.append(
+            "no impact stands out from the noise, which does not show that the relay closed"
+        )
+    for note in notes:
+        say(f"{path}: {note}.")
+    entry = {
+        "file": str(path),
+        "channel": loaded.channels[source],
+        "samples": loaded.signals[source].values.size,
+        "sample_period": loaded.signals[source].period,
+        "cost": result.cost,
+        "unit": result.unit,
+        "impacts": [hit._asdict() for hit in result.hits],
+        "closed": result.closed,
+        "clipped": result.clipped,
+        "noise": result.noise,
+        "notes": notes,
+    }
+    # Only the outline is kept for the plot, so that many long files fit in memory.
+    signal = loaded.signals[source]
+    outline = plots.envelope(np.arange(signal.values.size, dtype=np.int32), signal.values)[1]
+    small = dataclasses.replace(
+        signal, values=outline, period=signal.period * signal.values.size / outline.size
+    )
+    return entry, partial(
+        plots.draw_trace, title=f"{path.name}: {entry['channel']}", signal=small, hits=result.hits
+    )
+
+
+def _describe(entry: dict[str, Any]) -> str:
+    closed = {True: ", closed", False: ", did not close", None: ""}[entry["closed"]]
+    head = f"{entry['file']}, channel {entry['channel']}: cost {entry['cost']:.6g} {entry['unit']}".rstrip()
+    rows = [(f"  {1e3 * hit['time']:.4f}", f"{hit['strength']:.6g}") for hit in entry["impacts"]]
+    listing = common.columns([("  time (ms)", "strength"), *rows]) if rows else "  no impact found"
+    return f"{head}{closed}\n{listing}"

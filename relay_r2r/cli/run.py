@@ -1,0 +1,163 @@
+"""``relay-r2r run``: adapt one relay."""
+
+from __future__ import annotations
+
+import dataclasses
+import secrets
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+from relay_r2r.cli import common
+from relay_r2r.cli.common import Options, Result, say
+from relay_r2r.declare import updated
+from relay_r2r.errors import InputError
+from relay_r2r.nodes.supervisor import supervise
+from relay_r2r.optional import installed
+from relay_r2r.runs import graph
+from relay_r2r.runs.history import History
+from relay_r2r.runs.journal import JournalReader, journal_path
+from relay_r2r.runs.local import LocalRing
+from relay_r2r.runs.plots import save_run_plot
+from relay_r2r.runs.recorder import Recorder
+from relay_r2r.runs.settings import RunSettings
+from relay_r2r.runs.summary import Summary, summarise
+
+_ROS_PACKAGES = ("rclpy", "std_msgs", "std_srvs", "sensor_msgs", "diagnostic_msgs")
+
+
+def register(commands: Any) -> None:
+    parser = common.add_command(commands, "run", run)
+    common.add_settings(parser, "strategy", "operations", "seed", "sensor", "address", "port")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="the run's folder (default: a new one in results/)"
+    )
+    parser.add_argument("--no-ros", action="store_true", help="run the four stages in one process")
+    parser.add_argument("--record", action="store_true", help="write a rosbag2 bag to DIR/bag")
+    parser.add_argument("--resume", action="store_true", help="carry on with the run in DIR")
+    parser.add_argument(
+        "--arm", action="store_true", help="let a hardware driver energise the coil"
+    )
+    parser.add_argument("--namespace", help="of the nodes (default: a random one)")
+
+
+def run(options: Options) -> Result:
+    """Adapt one relay, with the four nodes over DDS."""
+    folder, settings = _prepare(options)
+    namespace = graph.clean_namespace(options.namespace or f"r2r_{secrets.token_hex(4)}")
+    missing = [package for package in _ROS_PACKAGES if not installed(package)]
+    ros = not (options.no_ros or missing)
+    if not ros and settings.cost_estimator.stream.type != "none":
+        raise InputError(
+            "cost_estimator: stream.type: a stream needs ROS. Install it, and drop --no-ros."
+        )
+    if ros:
+        say(f"Running four ROS 2 nodes in the namespace {namespace}.")
+    else:
+        why = "--no-ros" if options.no_ros else f"ROS 2 is not installed here: no {missing[0]}"
+        say(f"Running the four stages in one process ({why}).")
+    with ExitStack() as stack:
+        stack.enter_context(
+            common.on_interrupt(f"To carry on: relay-r2r run --resume --out {folder}")
+        )
+        recorder = Recorder(folder) if options.record else None
+        tap = recorder.add if recorder else None
+        # Opening the ring here refuses what the nodes would, before any of them starts.
+        ring = stack.enter_context(LocalRing(settings, tap))
+        graph.write_parameters(settings, folder)
+        if recorder:
+            stack.enter_context(closing(recorder.open()))
+        total = ring.settings.adaptation.operations or None
+        poll = _follower(folder, stack.enter_context(common.progress_bar(total, "operations")))
+        if ros:
+            ring.close()
+            supervise(graph.Ring(namespace, folder.resolve()), poll, tap)
+        else:
+            ring.run(poll)
+            ring.close()
+    return _result(folder, "ros" if ros else "in-process", settings)
+
+
+def _prepare(options: Options) -> tuple[Path, RunSettings]:
+    if options.resume and not options.out:
+        raise InputError("--resume needs the run's folder. Add --out DIR.")
+    settings = common.load_settings(
+        options, common.stored_settings(options.out) if options.resume else None
+    )
+    named = settings.adaptation.journal
+    folder = options.out or (Path(named) if named else graph.dated_folder(common.RESULTS))
+    if not options.resume and (common.holds_run(folder) or (folder / "bag").exists()):
+        raise InputError(
+            f"{folder} holds an earlier run. Add --resume to carry on, or change --out."
+        )
+    if options.resume and not common.holds_run(folder):
+        if not folder.is_dir():
+            raise InputError(
+                f"--resume: there is no run in {folder}. Check the path, or leave --resume out."
+            )
+        say(f"{folder} holds no finished operation, so the run starts from the beginning.")
+    if options.params and not options.resume:
+        common.refuse_overwrite(folder / graph.PARAMETERS, options.params)
+    if settings.driver.mode != "free_run":
+        raise InputError(
+            "driver: mode: `run` closes the relay by itself. Set it to free_run, or start on_demand "
+            "with a launch file."
+        )
+    # Arming is never remembered from an earlier start.
+    if settings.driver.hardware and not options.arm:
+        raise InputError(
+            "this run drives real hardware. Check the wiring and the limits, then add --arm."
+        )
+    settings = updated(settings, {"driver.arm": options.arm, "adaptation.autostart": True})
+    graph.check_folder(settings, folder)
+    return folder, graph.in_folder(settings, folder)
+
+
+def _follower(folder: Path, bar: Any) -> Callable[[], None]:
+    """Moves the progress bar to where the journal is."""
+    reader = JournalReader(journal_path(folder))
+
+    def poll() -> None:
+        for record in reader:
+            if record["kind"] == "operation":
+                bar.set_postfix_str(f"impact {record['cost']:.3f} m/s", refresh=False)
+                bar.update(record["operation"] - bar.n)
+
+    poll()
+    return poll
+
+
+def _result(folder: Path, transport: str, launched: RunSettings) -> Result:
+    history = History.of(JournalReader(journal_path(folder)))
+    driver = graph.with_live_changes(launched, folder).driver
+    simulation = None if driver.hardware else driver
+    summary = summarise(history, simulation)
+    save_run_plot(folder / "run.png", history, summary.uncontrolled_impact, simulation)
+    data = {
+        "transport": transport,
+        "folder": str(folder),
+        **dataclasses.asdict(summary),
+        "best_theta": history.progress().law.best.tolist(),
+        "costs": [record["cost"] for record in history.operations],
+        "closed": [record["closed"] for record in history.operations],
+        "thetas": [record["theta"] for record in history.operations],
+    }
+    return Result(data, _describe(summary, folder, measured=simulation is None))
+
+
+def _describe(summary: Summary, folder: Path, *, measured: bool) -> str:
+    final, plain, needed = (
+        summary.final_impact,
+        summary.uncontrolled_impact,
+        summary.operations_needed,
+    )
+    share = f" ({100 * final / plain:.0f} % of uncontrolled)" if final is not None and plain else ""
+    return common.columns([
+        ("Uncontrolled impact", f"{plain:.3f} m/s" + (" (the model's; it scales the sensor)" if measured else "")),
+        ("Final impact", "the relay did not close" if final is None else f"{final:.3f} m/s{share}"),
+        ("Operations needed", f"{needed} of {summary.operations}, to stay under a quarter of uncontrolled"
+         if needed else f"more than {summary.operations}, to stay under a quarter of uncontrolled"),
+        ("Missed closings", str(summary.missed_closings)),
+        ("Plot", str(folder / "run.png")),
+    ])  # fmt: skip

@@ -1,0 +1,148 @@
+"""``relay-r2r study`` and ``relay-r2r target``: many simulated devices."""
+
+from __future__ import annotations
+
+import hashlib
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from relay_r2r.cli import common
+from relay_r2r.cli.common import Options, Parser, Result, positive, say
+from relay_r2r.declare import flatten
+from relay_r2r.errors import InputError
+from relay_r2r.optional import installed
+from relay_r2r.runs.parameter_file import format_sections
+from relay_r2r.study import plan as plans
+from relay_r2r.study.outputs import Results, table
+from relay_r2r.study.plan import Plan
+from relay_r2r.study.study import run_study
+from relay_r2r.study.target import fit_target
+
+DEFAULT_TRIALS = 1000
+_MOST_CHUNK = 20_000
+_MOST_WITHOUT_KERNEL = 1_000_000  # switchings: over an hour on one core
+
+
+def register(commands: Any) -> None:
+    parser = common.add_command(commands, "study", study)
+    _add_population(parser)
+    parser.add_argument(
+        "--preset", choices=["paper"], help="the paper's four laws, two spreads and 10,000 devices"
+    )
+    parser.add_argument(
+        "--strategy", action="extend", nargs="+", help="one or more adaptation laws"
+    )
+    parser.add_argument(
+        "--spread", action="extend", nargs="+", help="one or more tolerances: 0.05 is ±5 %%"
+    )
+    parser.add_argument(
+        "--threshold",
+        type=positive(float),
+        help="a soft impact, in m/s (default: a quarter of uncontrolled)",
+    )
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="the study's folder, from which it resumes"
+    )
+
+    parser = common.add_command(commands, "target", target)
+    _add_population(parser)
+    parser.add_argument(
+        "--spread", nargs=1, help="the tolerance to derive it at (default: the file's)"
+    )
+
+
+def _add_population(parser: Parser) -> None:
+    common.add_settings(parser, "operations", "seed", "sensor")
+    parser.add_argument("--trials", type=int, help=f"how many devices (default: {DEFAULT_TRIALS})")
+    parser.add_argument(
+        "--workers", type=positive(int), help="processes on this machine (default: every core)"
+    )
+    parser.add_argument(
+        "--chunk", type=positive(int), help="devices in one job; it never changes the result"
+    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+
+def study(options: Options) -> Result:
+    """Adapt many simulated devices, and report the percentiles."""
+    paper = options.preset == "paper"
+    plan = _plan(
+        options,
+        _listed(options.strategy) or (plans.PAPER_STRATEGIES if paper else ()),
+        plans.PAPER_SPREADS if paper else (),
+        plans.PAPER_TRIALS if paper else DEFAULT_TRIALS,
+    )
+    # The same settings get the same folder, so that running a command again resumes it.
+    name = hashlib.sha256(repr((plan.shared_settings(), installed("numba"))).encode()).hexdigest()[
+        :8
+    ]
+    folder = options.out or common.RESULTS / f"study_{name}"
+    with common.on_interrupt("Run the same command again to resume."):
+        results = _run(plan, folder, options, options.threshold)
+    text = f"{common.columns(table(results))}\n\nTables and figures: {folder}"
+    return Result(results | {"folder": str(folder)}, text)
+
+
+def target(options: Options) -> Result:
+    """Derive the hybrid law's target cost J*(k) for a device, as a parameter file."""
+    plan = _plan(options, ("ac-df",), (), DEFAULT_TRIALS)
+    with tempfile.TemporaryDirectory() as folder:
+        results = _run(plan, Path(folder), options)
+    fitted = fit_target(np.array(results["results"][0]["p90"]), results["uncontrolled"])
+    values = {f"target.{key}": value for key, value in flatten(fitted).items()}
+    return Result(values, format_sections({"/**/adaptation": values}).rstrip())
+
+
+def _listed(values: list[str] | None) -> tuple[str, ...]:
+    return tuple(item for value in values or () for item in value.split(","))
+
+
+def _plan(
+    options: Options, strategies: tuple[str, ...], spreads: tuple[float, ...], trials: int
+) -> Plan:
+    settings = common.load_settings(options)
+    try:
+        spreads = tuple(map(float, options.spread or spreads))
+    except ValueError:
+        raise InputError(
+            f"--spread: {' '.join(options.spread)} is not a share. For ±5 %, write 0.05."
+        ) from None
+    if (options.chunk or 0) > _MOST_CHUNK:
+        raise InputError(
+            f"--chunk: {options.chunk} is too large for memory. Use at most {_MOST_CHUNK}."
+        )
+    return Plan(
+        settings,
+        strategies or (settings.adaptation.strategy,),
+        spreads or (settings.driver.spread,),
+        trials if options.trials is None else options.trials,
+    )
+
+
+def _run(plan: Plan, folder: Path, options: Options, threshold: float | None = None) -> Results:
+    devices = plan.trials * len(plan.cells)
+    if not (options.scheduler or installed("numba")):
+        if devices * plan.operations > _MOST_WITHOUT_KERNEL:
+            raise InputError(
+                f"without numba a study is limited to {_MOST_WITHOUT_KERNEL:,} switchings. Run "
+                "`pip install numba`, or use fewer --trials."
+            )
+        say("numba is not installed, so this runs about a thousand times slower: pip install numba")
+    bars: list[Any] = []
+
+    def advance(count: int) -> None:
+        # Not before the study has been accepted, so that a refusal stands alone.
+        bars[:] = bars or [common.progress_bar(devices, "devices")]
+        bars[0].update(count)
+
+    try:
+        return run_study(
+            plan, folder, workers=options.workers, chunk=options.chunk, scheduler=options.scheduler,
+            threshold=threshold, advance=advance,
+        )  # fmt: skip
+    finally:
+        for bar in bars:
+            bar.close()

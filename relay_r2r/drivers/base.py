@@ -1,0 +1,54 @@
+"""The interface that the simulated device and every bench share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from relay_r2r.errors import RelayError
+from relay_r2r.physics.waveform import Waveform
+from relay_r2r.sensing.signal import Signal
+
+
+class DriverError(RelayError):
+    """The bench failed. The message names the cause and the fix."""
+
+
+class Driver(ABC):
+    """Plays waveforms on one coil. Creating it must not energise the coil, or connect to it.
+
+    The safety limits, arming and the lock on the device are applied around it, not by it.
+
+    Attributes:
+        fired_at: Optional. ``time.time()`` at the latest waveform's start, where ``play`` takes
+            a while to get there. It lines up the traces of other sensor nodes.
+    """
+
+    fired_at = 0.0
+
+    @property
+    @abstractmethod
+    def identity(self) -> str:
+        """Names the device, the same in every process: an address or a serial number."""
+
+    @property
+    def holds(self) -> bool:
+        """Whether the waveform's last voltage stays on the coil until ``release``."""
+        return False
+
+    @abstractmethod
+    def play(self, waveform: Waveform, operation: int) -> dict[str, Signal]:
+        """Close the relay once with ``waveform``, and return the traces.
+
+        The keys are among ``microphone``, ``accelerometer``, ``contact``, ``current`` and
+        ``scalar``. ``operation`` is for information; calibration closings have a negative one.
+
+        Raises:
+            DriverError: The bench failed. Never play again to recover.
+        """
+
+    @abstractmethod
+    def release(self) -> None:
+        """Put zero volts on the coil. Must be harmless at any time, also twice or before ``play``."""
+
+    def disconnect(self) -> None:  # noqa: B027 (optional, so not abstract)
+        """Give up connections and files. Called last, after ``release``."""

@@ -1,0 +1,202 @@
+"""The `adaptation` node: cost in, theta out, and the services that steer a run."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from std_srvs.srv import Trigger
+
+from relay_r2r.declare import updated
+from relay_r2r.errors import InputError, RelayError
+from relay_r2r.nodes.base import TICK, Alarm, StageNode, Status
+from relay_r2r.runs import wire
+from relay_r2r.runs.journal import StorageError
+from relay_r2r.runs.learner import Learner
+from relay_r2r.runs.peers import SILENT_AFTER, Peers
+from relay_r2r.runs.progress import COMMANDS
+from relay_r2r.runs.ring import Outcome
+from relay_r2r.runs.settings import Model
+from relay_r2r.sensing.estimator import EstimatorSettings
+
+# Each peer, and the topic that falls silent without it.
+_PEERS = {"feedforward": "waveform", "driver": "traces", "cost_estimator": "cost"}
+_LONGEST_RETRY = 1.0  # s
+_STALLED_AFTER = 15.0  # s
+
+
+class AdaptationNode(StageNode):
+    """Repeats its request until the cost comes back, which mends any lost message on the ring."""
+
+    ROLE = "adaptation"
+
+    def __init__(self, files: list[Path]) -> None:
+        super().__init__(files)
+        self._learner: Learner | None = None
+        self._peers = Peers()
+        self._known: dict[str, Any] = {}  # what each peer last announced that matters here
+        self._stale = True  # some settings have changed since the learner last took them over
+        self._problem = ""
+        self._asked: float | None = None  # when the attempt under way began
+        self._next_due = self._retry_at = 0.0
+        self._patience = TICK
+        self._pacer = Alarm(self, self._advance)
+        self.listen("stages", self._on_announcement)
+        self.listen("cost", self._on_cost)
+        for name in COMMANDS:
+            self.create_service(Trigger, f"~/{name}", partial(self._command, name))
+        self.go_live("theta", "journal")
+
+    def apply_settings(self) -> None:
+        self._stale = True
+        if self._asked is None or self._on_demand:
+            self._advance()
+
+    def tick(self) -> None:
+        if time.monotonic() >= self._retry_at:
+            self._patience = min(2 * self._patience, _LONGEST_RETRY)
+            self._advance()
+            if self._learner:
+                self._learner.sync()
+
+    def status(self) -> Status:
+        silent = [
+            topic for node, topic in _PEERS.items() if self._peers.silence(node) > SILENT_AFTER
+        ]
+        if self._learner is None:
+            return Status("waiting for peers", self._problem, silent_topics=silent)
+        learner, counters = self._learner, self._learner.progress.counters
+        overdue = self._asked is not None and time.monotonic() - self._asked > _STALLED_AFTER
+        stalled = overdue and not (self._on_demand or silent)
+        silent = ["cost"] if stalled else silent
+        recent = counters.recent
+        values: dict[str, object] = {
+            "strategy": learner.progress.settings.strategy,
+            "operations": counters.operation - 1,
+            "missed closings": counters.missed,
+            "step": f"{learner.progress.law.step:.3g}",
+            "step mode": learner.progress.law.mode,
+            "cost": f"{recent[-1]:.4g}" if recent else "",
+            "cost trend": _trend(recent),
+        }
+        problem = self._problem or (f"halted: {learner.fault}" if learner.halted else "")
+        warning = learner.fault or ("the last closing missed" if counters.last_missed else "")
+        return Status(learner.state, problem, warning, silent, values, {"stalled": stalled})
+
+    def stop(self) -> None:
+        if learner := getattr(self, "_learner", None):
+            learner.close()
+        super().stop()
+
+    @property
+    def _on_demand(self) -> bool:
+        return "driver" in self._known and self._known["driver"][2] == "on_demand"
+
+    def _on_announcement(self, announcement: dict[str, Any]) -> None:
+        node = announcement.get("node")
+        if node not in list(_PEERS) or not self._peers.hear(announcement):
+            return
+        try:
+            if node == "driver":
+                content: Any = tuple(str(announcement[key]) for key in ("device", "token", "mode"))
+            else:
+                defaults = Model() if node == "feedforward" else EstimatorSettings()
+                content = updated(defaults, dict(announcement["settings"]))
+        except (KeyError, TypeError, ValueError) as error:
+            self.get_logger().warning(f"ignored {node}: {error}", throttle_duration_sec=5.0)
+            return
+        if content != self._known.get(node):
+            self._known[node] = content
+            self.apply_settings()
+
+    def _on_cost(self, outcome: Outcome) -> None:
+        if self._learner is None:
+            return
+        try:
+            record = self._learner.receive(outcome)
+        except StorageError as error:
+            self._problem = str(error)  # the request is repeated, and so is this answer
+            return
+        if record:
+            trip = time.monotonic() - self._asked if self._asked else 0.0
+            self._asked, self._problem = None, ""
+            self._patience = min(max(2 * trip, TICK), _LONGEST_RETRY)
+            self._advance()
+            if not self._learner.active:
+                self.announce()
+
+    def _advance(self) -> None:
+        """Take over any changes, and publish the present request if it is due."""
+        now = time.monotonic()
+        self._retry_at = now + self._patience
+        if self._known.keys() != _PEERS.keys() or (self._stale and not self._adopt()):
+            return
+        assert self._learner
+        request = self._learner.request(self._known["driver"][1])
+        if not request.fire:
+            self._asked = None
+        elif self._asked is None:
+            rate = 0.0 if self._on_demand else self.settings.rate
+            wait = min(self._next_due - now, 1 / rate) if rate else -math.inf
+            if wait > 0:
+                self._pacer.set(wait)
+                # Meanwhile the peers should still hear from us, but fire nothing.
+                if self._patience < _LONGEST_RETRY:
+                    return
+                request = dataclasses.replace(request, fire=False)
+            else:
+                self._asked = now
+                self._next_due = now + (max(1 / rate + wait, 0.5 / rate) if rate else 0.0)
+        self.send("theta", request)
+
+    def _adopt(self) -> bool:
+        model, sensor = self._known["feedforward"], self._known["cost_estimator"]
+        device = self._known["driver"][0]
+        try:
+            if self._learner is None:
+                self._learner = Learner(self.settings, model, sensor, device, self._publish_record)
+            self._learner.check_peers(model, device)
+            self._learner.adopt(self.settings, model, sensor)
+        except RelayError as error:
+            if self._learner is None and isinstance(error, InputError):
+                raise
+            self._problem = str(error)
+            return False
+        self._stale, self._problem = False, ""
+        return True
+
+    def _publish_record(self, line: str) -> None:
+        self.send("journal", wire.Packet(line, np.empty(0)))
+
+    def _command(self, name: str, _: Any, response: Any) -> Any:
+        if self._learner is None:
+            missing = ", ".join(sorted(_PEERS.keys() - self._known.keys()))
+            response.message = self._problem or f"still waiting for {missing}. Start it first."
+            return response
+        if name in ("start", "step") and not self._adopt():
+            response.message = self._problem
+        elif name in ("start", "step") and self._learner.progress.finished:
+            response.message = "the run is finished. Raise `operations`, or set it to 0."
+        else:
+            try:
+                self._learner.command(name)
+            except StorageError as error:
+                response.message = str(error)
+            else:
+                self._advance()
+                response.success, response.message = True, self._learner.state
+        return response
+
+
+def _trend(recent: list[float]) -> str:
+    """The newer half of the recent costs against the older half."""
+    if len(recent) < 4:
+        return "unknown"
+    older, newer = (float(np.median(half)) for half in np.array_split(recent, 2))
+    word = "falling" if newer < 0.9 * older else "rising" if newer > 1.1 * older else "steady"
+    return f"{word} ({older:.3g} to {newer:.3g})"

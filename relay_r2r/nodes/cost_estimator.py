@@ -1,0 +1,97 @@
+"""The `cost_estimator` node: traces in, cost out."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from pathlib import Path
+from typing import Any
+
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+from relay_r2r.declare import flatten
+from relay_r2r.errors import InputError
+from relay_r2r.nodes.base import StageNode, Status
+from relay_r2r.nodes.messages import STREAM_CLASSES, stream_samples
+from relay_r2r.runs.peers import SILENT_AFTER
+from relay_r2r.runs.ring import Capture
+from relay_r2r.runs.stages import Scorer
+from relay_r2r.sensing.estimator import SOURCES, Estimate
+from relay_r2r.sensing.stream import Stream
+
+# Best effort matches any publisher. The depth holds a second of a fast IMU.
+_ANY_SENSOR = QoSProfile(depth=10_000, reliability=ReliabilityPolicy.BEST_EFFORT)
+STREAMED = "streamed"  # the signal that marks traces whose sensor came from the stream
+
+
+class CostEstimatorNode(StageNode):
+    ROLE = "cost_estimator"
+
+    def __init__(self, files: list[Path]) -> None:
+        super().__init__(files)
+        self._scorer = Scorer(self.launched)
+        self._latest = Estimate()
+        self._stream: Stream | None = None
+        self._streamed_at = time.monotonic()
+        self._waiting: Capture | None = None
+        self._completed: Capture | None = None
+        self.listen("traces", self._on_traces)
+        if (kind := self.launched.stream.type) != "none":
+            self._stream = Stream()
+            self.create_subscription(STREAM_CLASSES[kind], "sensor", self._on_sample, _ANY_SENSOR)
+        self.go_live("cost", *(["traces"] if self._stream else []))
+
+    def apply_settings(self) -> None:
+        self._scorer.change(self.settings)
+
+    def status(self) -> Status:
+        latest, quiet = self._latest, time.monotonic() - self._streamed_at > SILENT_AFTER
+        return Status(
+            warning=latest.fault or ("the sensor clipped" if latest.clipped else ""),
+            silent_topics=["sensor"] if self._stream and quiet else [],
+            values={
+                "sensor": self.settings.sensor,
+                "noise floor": f"{latest.noise:.3g} {latest.unit}",
+            },
+            announced={"settings": flatten(self._scorer.settings)},
+        )
+
+    def tick(self) -> None:
+        self._complete()
+
+    def _on_traces(self, capture: Capture) -> None:
+        if self._stream and not capture.fault and STREAMED not in capture.signals:
+            if not (self._completed and self._completed.ticket == capture.ticket):
+                self._waiting = capture
+                return
+            capture = self._completed
+        outcome = self._scorer.answer(capture)
+        self._latest = outcome.estimate
+        self.send("cost", outcome)
+
+    def _on_sample(self, message: Any) -> None:
+        assert self._stream
+        self._streamed_at = time.monotonic()
+        self._stream.add(*stream_samples(message, self.settings.stream))
+        self._complete()
+
+    def _complete(self) -> None:
+        """Add the stream's part to the waiting traces, and publish them, so that a bag has it."""
+        capture, settings, now = self._waiting, self.settings.stream, time.time()
+        if not (capture and self._stream):
+            return
+        voltage = capture.signals["voltage"]
+        start, end = capture.fired_at, capture.fired_at + voltage.values.size * voltage.period
+        overdue = abs(now - end) > settings.margin + settings.timeout
+        if not (overdue or self._stream.reaches(start, end, settings, now)):
+            return
+        try:
+            signal = self._stream.cut(start, end, settings)
+        except InputError as error:
+            capture = dataclasses.replace(capture, fault=str(error))
+        else:
+            marker = dataclasses.replace(signal, values=signal.values[:0])
+            signals = {**capture.signals, SOURCES[self.settings.sensor]: signal, STREAMED: marker}
+            capture = dataclasses.replace(capture, signals=signals)
+        self._waiting, self._completed = None, capture
+        self.send("traces", capture)

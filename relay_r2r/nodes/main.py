@@ -1,0 +1,113 @@
+"""The nodes' executables: start, spin, and end cleanly on any signal."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import signal
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from relay_r2r.errors import InputError, RelayError
+from relay_r2r.optional import installed
+from relay_r2r.runs.configure import sections_for_node
+from relay_r2r.runs.parameter_file import format_sections
+
+# Set by `relay-r2r run` to its own process id: its nodes end with it, even if it is killed.
+PARENT = "RELAY_R2R_PARENT"
+
+_CLASSES = {
+    "adaptation": ("adaptation", "AdaptationNode"),
+    "feedforward": ("feedforward", "FeedforwardNode"),
+    "driver": ("driver", "DriverNode"),
+    "cost_estimator": ("cost_estimator", "CostEstimatorNode"),
+    "follower": ("adaptation", "FollowerNode"),
+}
+
+
+def adaptation() -> int:
+    return run("adaptation")
+
+
+def feedforward() -> int:
+    return run("feedforward")
+
+
+def driver() -> int:
+    return run("driver")
+
+
+def cost_estimator() -> int:
+    return run("cost_estimator")
+
+
+def follower() -> int:
+    return run("follower")
+
+
+def run(name: str) -> int:
+    """Run the node ``name`` with this process's arguments. Returns the exit code."""
+    # Only note the signal: the callback under way finishes, and a second signal does no harm.
+    signals: list[int] = []
+    for kind in ("SIGINT", "SIGTERM", "SIGHUP"):
+        if hasattr(signal, kind):
+            signal.signal(getattr(signal, kind), lambda number, _: signals.append(number))
+    try:
+        _spin(name, signals)
+    except RelayError as error:
+        print(f"{name}: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
+def _spin(name: str, signals: list[int]) -> None:
+    if not installed("rclpy"):
+        raise InputError("rclpy is missing. Source your ROS 2 installation's setup file first.")
+    import rclpy
+    from rclpy.executors import ExternalShutdownException, SingleThreadedExecutor
+    from rclpy.signals import SignalHandlerOptions
+
+    role, class_name = _CLASSES[name]
+    kind = getattr(importlib.import_module(f"relay_r2r.nodes.{name}"), class_name)
+    parent = int(os.environ.get(PARENT, 0))
+    node: Any = kind.__new__(kind)  # so that a node that fails to start is still stopped
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            arguments, files = _with_clean_files(sys.argv, role, Path(scratch))
+            try:
+                rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+            except RuntimeError as error:
+                raise InputError(f"ROS refused the arguments: {error}") from None
+            node.__init__(files)
+        executor = SingleThreadedExecutor()
+        executor.add_node(node)
+        while not signals and parent in (0, os.getppid()):
+            executor.spin_once()  # returns at least on every tick
+    except ExternalShutdownException:
+        pass
+    finally:
+        node.stop()
+        rclpy.try_shutdown()
+
+
+def _with_clean_files(
+    arguments: list[str], role: str, scratch: Path
+) -> tuple[list[str], list[Path]]:
+    """Swap each parameter file for a checked copy, as ROS's parser rejects much that people save."""
+    arguments, files = list(arguments), []
+    for index in reversed(range(1, len(arguments))):
+        if arguments[index - 1] == "--params-file":
+            files.insert(0, Path(arguments[index]))
+            if sections := sections_for_node(files[0], role):
+                copy = scratch / f"{index}.yaml"
+                copy.write_text(format_sections(sections), encoding="utf-8")
+                arguments[index] = str(copy)
+            else:
+                del arguments[index - 1 : index + 1]
+    return arguments, files
+
+
+if __name__ == "__main__":
+    sys.exit(run(sys.argv.pop(1)))

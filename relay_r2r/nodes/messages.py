@@ -1,0 +1,61 @@
+"""Convert every ROS message: the ring's packets, and other nodes' sensor messages."""
+
+from __future__ import annotations
+
+import array
+import time
+from typing import Any
+
+import numpy as np
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from sensor_msgs.msg import Imu, JointState
+from std_msgs import msg as std
+
+from relay_r2r.arrays import Floats
+from relay_r2r.physics.actuator import PARAMETER_NAMES
+from relay_r2r.runs import wire
+from relay_r2r.sensing.stream import StreamSettings
+
+_CLASSES = {wire.JOINT_STATE: JointState, wire.ARRAY: std.Float64MultiArray, wire.TEXT: std.String}
+STREAM_CLASSES = {
+    "imu": Imu,
+    "float32_array": std.Float32MultiArray,
+    "float64_array": std.Float64MultiArray,
+    "int16_array": std.Int16MultiArray,
+    "float32": std.Float32,
+    "float64": std.Float64,
+}
+
+# Publishers keep their last messages for a recorder that discovers them late. The nodes
+# themselves subscribe as volatile: they repeat what matters, and old messages would only mislead.
+LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+LIVE = QoSProfile(depth=100)
+
+
+def message_class(topic: str) -> Any:
+    return _CLASSES[wire.TOPICS[topic]]
+
+
+def to_ros(topic: str, packet: wire.Packet) -> Any:
+    message, kind = message_class(topic)(), wire.TOPICS[topic]
+    if kind == wire.TEXT:
+        message.data = packet.header
+        return message
+    samples = array.array("d", packet.data.tobytes())  # the one type that rclpy takes unchecked
+    if kind == wire.JOINT_STATE:
+        message.header.stamp.sec, message.header.stamp.nanosec = divmod(time.time_ns(), 10**9)
+        message.header.frame_id = packet.header
+        message.name, message.position = list(PARAMETER_NAMES), samples
+    else:
+        size = len(samples)
+        message.layout.dim = [std.MultiArrayDimension(label=packet.header, size=size, stride=size)]
+        message.data = samples
+    return message
+
+
+def stream_samples(message: Any, settings: StreamSettings) -> tuple[float, Floats]:
+    """The wall-clock time of a sensor message's last sample, and its samples."""
+    if settings.type == "imu":
+        stamp = message.header.stamp.sec + message.header.stamp.nanosec * 1e-9
+        return stamp or time.time(), np.array([getattr(message.linear_acceleration, settings.axis)])
+    return time.time(), np.array(message.data, dtype=np.float64, ndmin=1)

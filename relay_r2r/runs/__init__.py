@@ -1,0 +1,1 @@
+"""A run: its settings, its four stages, and what it stores."""

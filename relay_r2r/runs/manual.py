@@ -1,0 +1,80 @@
+"""The ring with a person as its driver: waveforms go out as files, and captures come back."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+from pathlib import Path
+
+from relay_r2r.errors import InputError
+from relay_r2r.runs.export import waveform_csv
+from relay_r2r.runs.graph import in_folder
+from relay_r2r.runs.journal import JournalReader, Record, journal_path
+from relay_r2r.runs.learner import Learner
+from relay_r2r.runs.ring import Capture, Drive
+from relay_r2r.runs.settings import RunSettings
+from relay_r2r.runs.stages import Generator, Scorer
+from relay_r2r.sensing.signal import Signal
+
+DEVICE = "a bench worked by hand"
+
+
+class ManualRing:
+    """New settings take effect with the next waveform, after the last one's capture is in."""
+
+    def __init__(self, settings: RunSettings, folder: Path) -> None:
+        self._settings, self._folder = in_folder(settings, folder), folder
+        adaptation = self._settings.adaptation
+        self.learner = Learner(adaptation, settings.feedforward, settings.cost_estimator, DEVICE)
+
+    def take(self, signals: dict[str, Signal], current_gain: float) -> Record:
+        """Learn from the capture of the waveform last written. Its time 0 is the waveform's start."""
+        if self.learner.progress.finished:
+            raise InputError(
+                "the run is finished. Raise --operations, without a capture, to go on."
+            )
+        fingerprint = hashlib.sha256(next(iter(signals.values())).values.tobytes()).hexdigest()[:16]
+        for record in JournalReader(journal_path(self._folder)):
+            if record.get("capture") == fingerprint and record["kind"] != "failure":
+                raise InputError(
+                    f"this capture was used already, at operation {record['operation']}. Play the "
+                    "latest waveform, and save a new one."
+                )
+        if (current := signals.get("current")) and current.unit != "A":
+            signals["current"] = dataclasses.replace(
+                current, values=current.values / current_gain, unit="A"
+            )
+        drive = self._drive()
+        voltage = Signal(drive.waveform.volts, "V", drive.waveform.sample_period)
+        outcome = Scorer(self.learner.progress.sensor).answer(
+            Capture(drive.ticket, {**signals, "voltage": voltage})
+        )
+        stored = self.learner.receive(outcome, capture=fingerprint)
+        assert stored  # the ticket is the learner's own
+        return stored
+
+    def write_next(self) -> Path | None:
+        """The file of the next waveform, or ``None`` if the run is finished."""
+        settings = self._settings
+        self.learner.adopt(settings.adaptation, settings.feedforward, settings.cost_estimator)
+        if self.learner.progress.finished:
+            return None
+        if not self.learner.active:
+            self.learner.command("start")
+        waveform = self._drive().waveform
+        if breach := settings.driver.limits.breach(waveform):
+            raise InputError(
+                f"driver: limits.{breach[0]}: {breach[1]}. Weaken the waveform, or raise the limit."
+            )
+        # It ends at zero, as a generator may hold its last sample for ever.
+        path = self._folder / "next_waveform.csv"
+        path.write_text(f"{waveform_csv(waveform)}{waveform.duration:.9g},0.0\n")
+        return path
+
+    def close(self) -> None:
+        self.learner.close()
+
+    def _drive(self) -> Drive:
+        drive = Generator(self.learner.progress.model).answer(self.learner.request(token=""))
+        assert drive  # the generator was just given this model
+        return drive

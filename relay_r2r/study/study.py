@@ -1,0 +1,89 @@
+"""Run a plan to its results."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from relay_r2r.optional import installed
+from relay_r2r.runs.settings import RunSettings
+from relay_r2r.runs.summary import SOFT_SHARE
+from relay_r2r.study.outputs import Results, write_outputs
+from relay_r2r.study.plan import PAPER_OPERATIONS, PUBLISHED, Plan
+from relay_r2r.study.statistics import describe
+from relay_r2r.study.store import VERSION, Store
+from relay_r2r.study.workers import Job, cluster, core_count, run_locally, run_on_cluster
+
+# Large enough to hide numpy's cost per call, and small enough for the cache and the progress bar.
+LARGEST_CHUNK = 1024
+_SLOW_CHUNK = 16  # where a switching takes a millisecond or more
+
+
+def run_study(
+    plan: Plan,
+    folder: Path,
+    *,
+    workers: int | None = None,
+    chunk: int | None = None,
+    scheduler: str | None = None,
+    threshold: float | None = None,
+    advance: Callable[[int], object] = lambda _: None,
+) -> Results:
+    """Run what ``folder`` still lacks, write the outputs there, and return them.
+
+    Args:
+        threshold: In m/s. By default a quarter of the uncontrolled impact.
+        advance: Gets the number of devices finished since its last call.
+    """
+    compiled, workers = bool(scheduler) or installed("numba"), workers or core_count()
+    with ExitStack() as stack:
+        client = stack.enter_context(cluster(scheduler)) if scheduler else None
+        store = stack.enter_context(closing(Store(folder, plan, compiled=compiled)))
+        cells, jobs = [], []
+        for cell in plan.cells:
+            settings = plan.settings_of(cell)
+            size = chunk or _chunk_size(settings, plan.trials, workers, compiled)
+            for first, count in store.missing(cell, size):
+                cells.append(cell)
+                jobs.append(Job(settings, first, count, compiled))
+        advance(plan.trials * len(plan.cells) - sum(job.size for job in jobs))
+        finished = run_on_cluster(jobs, client) if client else run_locally(jobs, workers)
+        for index, trials in stack.enter_context(closing(finished)):
+            store.save(cells[index], jobs[index].first, trials)
+            advance(jobs[index].size)
+        study = _results(plan, store, threshold)
+        write_outputs(study, store)
+    return study
+
+
+def _chunk_size(settings: RunSettings, trials: int, workers: int, compiled: bool) -> int:
+    slow = settings.cost_estimator.sensor != "ideal" or settings.adaptation.strategy == "model-fit"
+    return min(_SLOW_CHUNK if slow or not compiled else LARGEST_CHUNK, math.ceil(trials / workers))
+
+
+def _results(plan: Plan, store: Store, threshold: float | None) -> Results:
+    settings, paper = plan.settings, RunSettings()
+    uncontrolled = settings.feedforward.feedforward().uncontrolled_cost
+    threshold = threshold or SOFT_SHARE * uncontrolled
+    comparable = plan.operations == PAPER_OPERATIONS and (
+        (settings.driver.actuator, settings.driver.effects, settings.cost_estimator.sensor)
+        == (paper.driver.actuator, paper.driver.effects, "ideal")
+    )
+    return {
+        "version": VERSION,
+        "trials": plan.trials,
+        "operations": plan.operations,
+        "seed": settings.driver.seed,
+        "uncontrolled": uncontrolled,
+        "threshold": threshold,
+        "results": [
+            {
+                **cell._asdict(),
+                "published_p90": PUBLISHED.get(cell) if comparable else None,
+                **describe(store.load(cell), threshold, uncontrolled),
+            }
+            for cell in plan.cells
+        ],
+    }
