@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from relay_r2r.adaptation.adaptive_coordinates import AdaptiveCoordinates
 from relay_r2r.adaptation.controller import Differentiable
+from relay_r2r.adaptation.model_fit import ModelFit
 from relay_r2r.adaptation.pattern_search import PatternSearch
 from relay_r2r.adaptation.search import Readings, Search
 from relay_r2r.adaptation.settings import LawSettings
+from relay_r2r.adaptation.tolerant_coordinates import TolerantCoordinates
 from relay_r2r.arrays import Floats, finite_vector
 from relay_r2r.declare import flatten, updated
 from relay_r2r.errors import InputError
@@ -25,7 +27,8 @@ _SEARCHES: dict[str, type[Search]] = {
     "ps": PatternSearch,
     "ac-df": AdaptiveCoordinates,
     "ac-gb": AdaptiveCoordinates,
-    "ac-hy": AdaptiveCoordinates,
+    "ac-hy": TolerantCoordinates,
+    "model-fit": ModelFit,
 }
 
 
@@ -57,7 +60,7 @@ class Law:
     def ask(self) -> Floats:
         """The theta for the next operation. It stays the same until ``tell``."""
         self._told = False
-        theta: Floats = self._search.ask()[0]
+        theta: Floats = self._search.ask()[0].copy()
         return theta
 
     def tell(self, measurement: Measurement) -> None:
@@ -94,6 +97,11 @@ class Law:
         return self._search.mode()
 
     @property
+    def notice(self) -> str:
+        """Empty, or why ``model-fit`` has given up on its model."""
+        return self._search.notice()
+
+    @property
     def uses_current(self) -> bool:
         """Whether a measurement's coil current makes any difference to this law."""
         return self._search.uses_current
@@ -117,7 +125,7 @@ def make_law(
     """A new law.
 
     Args:
-        strategy: ``ps``, ``ac-df``, ``ac-gb`` or ``ac-hy``.
+        strategy: ``ps``, ``ac-df``, ``ac-gb``, ``ac-hy`` or ``model-fit``.
         controller: A ``Feedforward`` or a ``Controller``.
         settings: By the adaptation node's parameter names, such as ``{"step.initial": 0.1}``.
         start: The first theta. By default the controller's nominal one.
@@ -151,6 +159,7 @@ def restarted(law: Law, controller: Differentiable, settings: LawSettings) -> La
     """A new search from ``law``'s best theta, for when the costs that it knows no longer hold."""
     search = make_search(controller, settings, law.best[None])
     search.set_step(settings.step.restart)
+    search.inherit(law._search)
     return Law(search)
 
 
@@ -165,19 +174,26 @@ def retuned(law: Law, settings: LawSettings) -> Law:
     return Law(search)
 
 
-def _dump(state: Any) -> dict[str, Any]:
-    return {
-        name: _dump(value) if dataclasses.is_dataclass(value) else value[0].tolist()
-        for name, value in vars(state).items()
-    }
+def fitted_parameters(law: Law) -> list[tuple[str, float, float, bool]]:
+    """See ``Fitter.fitted``. Empty for a law that fits no model."""
+    return law._search.fitters[0].fitted() if isinstance(law._search, ModelFit) else []
+
+
+def _dump(state: Any) -> Any:
+    if dataclasses.is_dataclass(state):
+        return {name: _dump(value) for name, value in vars(state).items()}
+    return np.asarray(state).tolist()
 
 
 def _load(state: Any, data: Mapping[str, Any]) -> None:
+    """Fill a fresh ``state``, which shows what type and shape each field must have."""
     for name, fresh in vars(state).items():
         if dataclasses.is_dataclass(fresh):
             _load(fresh, data[name])
-            continue
-        value = np.array([data[name]], dtype=fresh.dtype)
-        if value.shape != fresh.shape or not np.isfinite(value).all():
-            raise ValueError(f"{name} must be finite and of shape {fresh.shape[1:]}")
-        setattr(state, name, value)
+        elif isinstance(fresh, np.ndarray):
+            value = np.array(data[name], dtype=fresh.dtype)
+            if value.shape != fresh.shape or not np.isfinite(value).all():
+                raise ValueError(f"{name} must be finite and of shape {fresh.shape}")
+            setattr(state, name, value)
+        else:
+            setattr(state, name, type(fresh)(data[name]))

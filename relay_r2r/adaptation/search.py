@@ -37,7 +37,7 @@ class Search(ABC):
     """Asks for one theta per device, and is told what each one cost.
 
     Attributes:
-        state: A dataclass of arrays that holds all that the search knows.
+        state: A dataclass of arrays and plain values that holds all that the search knows.
     """
 
     state: Any
@@ -71,3 +71,10 @@ class Search(ABC):
     def mode(self) -> str:
         """Which rule chose the first device's present step."""
         return "derivative-free"
+
+    def notice(self) -> str:
+        """What the first device's user should know about how the search is going, if anything."""
+        return ""
+
+    def inherit(self, earlier: Search) -> None:  # noqa: B027 (optional, so not abstract)
+        """Take over what ``earlier`` knew about the devices themselves, as opposed to their costs."""

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from relay_r2r.declare import Settings, setting
 from relay_r2r.errors import SettingError
+from relay_r2r.optional import installed
 
-STRATEGIES = ("ps", "ac-df", "ac-gb", "ac-hy")
+STRATEGIES = ("ps", "ac-df", "ac-gb", "ac-hy", "model-fit")
 
 
 @dataclass(frozen=True)
@@ -63,11 +64,19 @@ class TargetSettings(Settings):
     """J*(k) = uncontrolled cost × (final + (1 - final) exp(-((k - 1) / decay) ** shape))."""
 
     final: float = setting(
-        0.073, "", "`ac-hy`: where the target cost J* ends, as a share of the uncontrolled cost.",
+        0.0728, "", "`ac-hy`: where the target cost J* ends, as a share of the uncontrolled cost.",
         0.0, 1.0,
     )  # fmt: skip
-    decay: float = setting(25.0, "operations", "`ac-hy`: how soon J* falls.", 0.1, 1e6)
-    shape: float = setting(1.5, "", "`ac-hy`: how sharply J* falls.", 0.1, 10.0)
+    decay: float = setting(27.9, "operations", "`ac-hy`: how soon J* falls.", 0.1, 1e6)
+    shape: float = setting(2.79, "", "`ac-hy`: how sharply J* falls.", 0.1, 10.0)
+
+
+@dataclass(frozen=True)
+class NoiseSettings(Settings):
+    tolerant: bool = setting(
+        True, "", "`ac-hy`: allow for noise and drift once one theta has had two different costs."
+    )
+    least_step: float = setting(2e-3, "", "Then the step stays above this.", 0.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -77,6 +86,9 @@ class LawSettings(Settings):
     pattern: PatternSettings = PatternSettings()
     gradient: GradientSettings = GradientSettings()
     target: TargetSettings = TargetSettings()
+    noise: NoiseSettings = NoiseSettings()
 
     def check_available(self) -> None:
         """Raise ``SettingError`` if the strategy needs a library that is not installed."""
+        if self.strategy == "model-fit" and not installed("numba"):
+            raise SettingError("strategy", "model-fit needs numba. Run `pip install numba`.")

@@ -27,7 +27,7 @@ from relay_r2r.sensing.estimator import EstimatorSettings
 # Each peer, and the topic that falls silent without it.
 _PEERS = {"feedforward": "waveform", "driver": "traces", "cost_estimator": "cost"}
 _LONGEST_RETRY = 1.0  # s
-_STALLED_AFTER = 15.0  # s
+_STALLED_AFTER = 25.0  # s
 
 
 class AdaptationNode(StageNode):
@@ -85,7 +85,8 @@ class AdaptationNode(StageNode):
             "cost trend": _trend(recent),
         }
         problem = self._problem or (f"halted: {learner.fault}" if learner.halted else "")
-        warning = learner.fault or ("the last closing missed" if counters.last_missed else "")
+        missed = "the last closing missed" if counters.last_missed else ""
+        warning = learner.fault or missed or learner.progress.law.notice
         return Status(learner.state, problem, warning, silent, values, {"stalled": stalled})
 
     def stop(self) -> None:
@@ -123,6 +124,8 @@ class AdaptationNode(StageNode):
             self._problem = str(error)  # the request is repeated, and so is this answer
             return
         if record:
+            if (notice := self._learner.progress.law.notice) and notice != record.get("notice"):
+                self.get_logger().warning(notice, throttle_duration_sec=10.0)
             trip = time.monotonic() - self._asked if self._asked else 0.0
             self._asked, self._problem = None, ""
             self._patience = min(max(2 * trip, TICK), _LONGEST_RETRY)

@@ -16,8 +16,8 @@ from relay_r2r.runs.graph import Ring
 from relay_r2r.runs.local import Tap
 from relay_r2r.runs.peers import Peers
 
-START_TIMEOUT = 30.0  # s
-SILENCE_TIMEOUT = 10.0  # s
+START_TIMEOUT = 25.0  # s
+SILENCE_TIMEOUT = 20.0  # s: a switch to model-fit may first have to compile its kernel
 
 
 def keep_on_this_machine() -> None:

@@ -44,7 +44,6 @@ class Plant(NamedTuple):
     closed_gap: float
     period: float
     substeps: int
-    restitution: float
     viscous_friction: float
     dry_friction: float
     contact_gap: float
@@ -78,7 +77,6 @@ class Batch:
             device.closed_gap,
             period,
             math.ceil(period * self._step_rate(spread)),
-            effects.restitution,
             effects.viscous_friction,
             effects.dry_friction,
             device.closed_gap + effects.overtravel,
@@ -110,6 +108,7 @@ class Batch:
         *,
         recorded: int = 0,
         tail: Floats | None = None,
+        restitution: Floats | None = None,
     ) -> Closings:
         """Play ``strokes[which[j]]``, by default ``strokes[j]``, and the tail on device j.
 
@@ -117,6 +116,7 @@ class Batch:
             factors: On the nine parameters, of shape (n, 9), or on them and R, of shape (n, 10).
             recorded: For how many samples the gap and the current are returned.
             tail: In place of the feedforward law's.
+            restitution: For each device, in place of the effects'. For the kernel only.
         """
         which = np.arange(len(factors)) if which is None else which
         tail = self.feedforward.tail if tail is None else tail
@@ -126,7 +126,9 @@ class Batch:
             return self._close_each(scales, strokes[which], tail, recorded)
         from relay_r2r.physics.kernel import close_all
 
-        devices = scales * self._parameters
+        devices = np.empty((len(scales), 11))
+        devices[:, :10] = scales * self._parameters
+        devices[:, 10] = self.effects.restitution if restitution is None else restitution
         impacts, closed, traces = close_all(devices, self.plant, strokes, which, tail, recorded)
         return Closings(impacts, closed, traces[0], traces[1])
 

@@ -22,7 +22,7 @@ from relay_r2r.physics.effects import LEAST_BOUNCE, SLIP_SPEED
 LANES = 32
 MOST_IMPACTS = 12  # kept per closing: the hardest ones
 _ROWS = (
-    "ks zs per_mass k1 per_k2 k3 k4 k5 log_k6 resistance through_eddy "  # the device
+    "ks zs per_mass k1 per_k2 k3 k4 k5 log_k6 resistance through_eddy restitution "  # the device
     "wanted amplifier volts "  # its input: asked for, the amplifier's state, and on the coil
     "z v flux "  # the state
     "z_at v_at flux_at z_to v_to flux_to"  # where a stage is evaluated, and where the step ends
@@ -112,7 +112,7 @@ def _land(b: Any, i: int, plant: Any, now: float, h: float) -> None:
     if speed > b.impacts[i, softest, 1]:
         b.impacts[i, softest, 0], b.impacts[i, softest, 1] = now + taken + wait, speed
     # If the magnet holds it, this flight ends inside the stop, and the caller puts it back.
-    bounce = plant.restitution * speed if speed > LEAST_BOUNCE else 0.0
+    bounce = b.restitution[i] * speed if speed > LEAST_BOUNCE else 0.0
     landed = (plant.closed_gap, bounce, state[2] + wait * _emf(b, i, current))
     b.z_to[i], b.v_to[i], b.flux_to[i] = _fly(b, i, plant, landed, h - taken - wait)
 
@@ -166,7 +166,7 @@ def _load(b: Any, plant: Any, devices: Floats, rows: Integers) -> None:
         b.resistance[i], b.through_eddy[i] = p[9], 1 / (1 + p[9] * plant.eddy_conductance)
         b.z[i] = b.z_at[i] = b.z_to[i] = plant.open_gap
         b.v[i] = b.v_at[i] = b.v_to[i] = b.flux[i] = b.flux_at[i] = b.flux_to[i] = 0.0
-        b.amplifier[i] = 0.0
+        b.restitution[i], b.amplifier[i] = p[10], 0.0
     b.impacts[:] = 0.0
 
 
@@ -190,7 +190,7 @@ def _read_current(b: Any, plant: Any) -> None:
 def close_all(
     devices: Floats, plant: Any, volts: Floats, which: Integers, tail: Floats, recorded: int
 ) -> tuple[Floats, Mask, Floats]:
-    """Play ``volts[which[j]]``, then ``tail``, on ``devices[j]``: the nine parameters, then R.
+    """Play ``volts[which[j]]``, then ``tail``, on ``devices[j]``: p, then R and the restitution.
 
     Returns each device's impacts as (time, speed) in no order, padded with zeros; whether it ended
     shut; and its gap and current over the first ``recorded`` samples.

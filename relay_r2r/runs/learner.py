@@ -195,6 +195,7 @@ def judge(progress: Progress, outcome: Outcome) -> Record:
         "learned": learned,
         "step": law.step,
         "mode": "holding" if counters.holding else law.mode,
+        **({"notice": law.notice} if law.notice else {}),
     }
 
 

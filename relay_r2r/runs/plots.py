@@ -92,7 +92,7 @@ def draw_costs(axes: Axes, history: History, uncontrolled: float) -> None:
 
 def draw_steps(axes: Axes, history: History) -> None:
     for mode in sorted({record["mode"] for record in history.operations}):
-        records = [record for record in history.operations if record["mode"] == mode]
+        records = [r for r in history.operations if r["mode"] == mode and r["step"] > 0]
         points = envelope(_column(records, "operation"), _column(records, "step"))
         axes.plot(*points, ".", ms=4, label=plain(mode))
     axes.set(

@@ -10,13 +10,15 @@ from functools import partial
 from html import escape
 from pathlib import Path
 
-from relay_r2r.declare import flatten
+from relay_r2r.adaptation.law import fitted_parameters
+from relay_r2r.declare import declarations, flatten
 from relay_r2r.optional import installed
 from relay_r2r.physics.actuator import PARAMETER_NAMES
 from relay_r2r.runs import plots, wire
 from relay_r2r.runs.bag_reader import Bag
 from relay_r2r.runs.history import History, open_run
 from relay_r2r.runs.journal import JournalReader, Record, journal_path
+from relay_r2r.runs.progress import Progress
 from relay_r2r.runs.replay import messages
 from relay_r2r.runs.ring import Capture
 from relay_r2r.runs.slot import read_slot
@@ -63,7 +65,7 @@ def render_report(path: Path, namespace: str | None = None) -> str:
         ):
             parts += [f"<h2>{title}</h2>", _image(title, [partial(draw, history=history)])]
     best = zip(PARAMETER_NAMES, (f"{value:.5f}" for value in progress.law.best), strict=True)
-    parts += ["<h2>Best θ</h2>", _table(("Parameter", "θ"), best), _fit(history)]
+    parts += ["<h2>Best θ</h2>", _table(("Parameter", "θ"), best), _fit(progress)]
     parts += ["<h2>Traces</h2>", _traces(_captures(bag, folder))]
     parts += ["<h2>Events</h2>", _events(history, folder), "<h2>Settings at the end</h2>"]
     for node, values in (
@@ -96,8 +98,22 @@ def _image(title: str, panels: Sequence[Callable[[plots.Axes], None]], columns: 
     return f'<img alt="{escape(title)}" src="data:image/png;base64,{encoded}">'
 
 
-def _fit(history: History) -> str:
-    return ""
+def _fit(progress: Progress) -> str:
+    actuator = progress.model.actuator
+    rows = []
+    for name, value, deviation, known in fitted_parameters(progress.law):
+        if declared := declarations(actuator).get(name):
+            fitted = f"{value * getattr(actuator, name):.4g} {declared.unit}"
+            cells = fitted, f"±{100 * deviation:.2g} %", f"{value:.3f}"
+        else:
+            cells = f"{value:.2f}", f"±{deviation:.2f}", ""
+        rows.append((name, *cells, "yes" if known else "no"))
+    head = ("Parameter", "Fitted", "Standard deviation", "Over nominal", "Determined by the data")
+    caveat = (
+        "A parameter that is not determined trades off against others, with no effect on what the "
+        f"sensors see: its value is mostly the prior's. {progress.law.notice and 'Note that '}{progress.law.notice}"
+    )
+    return f"<h2>Fitted parameters</h2>{_table(head, rows)}<p>{escape(caveat)}</p>" if rows else ""
 
 
 def _captures(bag: Bag | None, folder: Path | None) -> list[Capture]:
@@ -148,12 +164,12 @@ def _events(history: History, folder: Path | None) -> str:
         if (before["mode"] == "holding") != (record["mode"] == "holding"):
             name = "holds the best θ" if record["mode"] == "holding" else "adapts again"
             events.append(record | {"kind": "state", "name": name})
+        if record.get("notice") and not before.get("notice"):
+            events.append(record | {"kind": "law", "name": record["notice"]})
     for record in history.operations:
         if record["clipped"] or not record["closed"]:
             what = "the sensor clipped" if record["closed"] else "the relay did not close"
             events.append(record | {"kind": "warning", "name": what})
-        if record.get("notice"):
-            events.append(record | {"kind": "law", "name": record["notice"]})
     events.sort(key=lambda record: record["time"])
     rows = [
         (

@@ -1,0 +1,1 @@
+"""The parts of the ``model-fit`` law: what it believes about the device, and how it plans."""
