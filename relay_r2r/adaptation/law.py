@@ -56,12 +56,14 @@ class Law:
     def __init__(self, search: Search) -> None:
         self._search = search
         self._told = False
+        self._asked: Floats | None = None
 
     def ask(self) -> Floats:
         """The theta for the next operation. It stays the same until ``tell``."""
         self._told = False
-        theta: Floats = self._search.ask()[0].copy()
-        return theta
+        if self._asked is None:
+            self._asked = self._search.ask()[0]
+        return self._asked.copy()
 
     def tell(self, measurement: Measurement) -> None:
         """Learn from the operation that used the theta last asked for."""
@@ -78,7 +80,7 @@ class Law:
                 None if current is None else current[None],
             )
         )
-        self._told = True
+        self._told, self._asked = True, None
 
     @property
     def best(self) -> Floats:

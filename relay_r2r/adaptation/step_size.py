@@ -81,6 +81,8 @@ class StepSize:
 
     def update(self, due: Mask, worse: Mask, best_cost: Floats, settings: LawSettings) -> None:
         """Choose a new δ for the devices where one is ``due``."""
+        if not due.any():
+            return
         bounds = settings.step
         free = derivative_free(self.free_step, worse, bounds.contraction, bounds.expansion, bounds)
         if settings.strategy == "ac-gb":

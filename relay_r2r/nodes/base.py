@@ -14,7 +14,7 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
 from relay_r2r.errors import InputError
-from relay_r2r.nodes.messages import LATCHED, LIVE, message_class, to_ros
+from relay_r2r.nodes.messages import LIVE, latched_publisher, message_class, to_ros
 from relay_r2r.nodes.parameters import Parameters, launched_settings
 from relay_r2r.runs import wire
 from relay_r2r.runs.changes import Tuning
@@ -74,10 +74,14 @@ class StageNode(Node):
         """As launched, with the live changes."""
         return self.tuning.settings if self.tuning else self.launched
 
+    def urgent(self) -> list[Any]:
+        """What must never wait, however busy the ring is."""
+        return [*self.subscriptions, *self.timers]
+
     def go_live(self, *outputs: str) -> None:
         """Restore earlier live changes, declare the parameters, and start to announce."""
         for topic in (*outputs, "stages"):
-            self._outputs[topic] = self.create_publisher(message_class(topic), topic, LATCHED)
+            self._outputs[topic] = latched_publisher(self, topic)
         self.tuning = Tuning(self.ROLE, self.launched)
         Parameters(self, self.tuning, self._changed)
         self.create_timer(TICK, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))

@@ -44,11 +44,15 @@ class DriverNode(StageNode):
         self._fire_alarm, self._off_alarm = Alarm(self, self._free_run), Alarm(self, self._time_out)
         self.listen("waveform", self._on_waveform)
         # Reentrant, so that opening never queues behind a closing that waits for its cost.
-        self.create_service(
-            SetBool, "~/switch", self._switch, callback_group=ReentrantCallbackGroup()
-        )
-        self.create_service(SetBool, "~/arm", self._arm)
+        reentrant = ReentrantCallbackGroup()
+        self._controls = [
+            self.create_service(SetBool, "~/switch", self._switch, callback_group=reentrant),
+            self.create_service(SetBool, "~/arm", self._arm),
+        ]
         self.go_live("traces")
+
+    def urgent(self) -> list[Any]:
+        return [*super().urgent(), *self._controls]
 
     def apply_settings(self) -> None:
         self._station.change(self.settings)
@@ -119,7 +123,7 @@ class DriverNode(StageNode):
             return None
         self._problem, self._fault = "", capture.fault
         self._watch_coil()
-        self.send("traces", capture)
+        self.send("traces", self._station.packet)
         return capture
 
     async def _switch(self, request: Any, response: Any) -> Any:

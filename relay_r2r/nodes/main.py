@@ -66,8 +66,10 @@ def _spin(name: str, signals: list[int]) -> None:
     if not installed("rclpy"):
         raise InputError("rclpy is missing. Source your ROS 2 installation's setup file first.")
     import rclpy
-    from rclpy.executors import ExternalShutdownException, SingleThreadedExecutor
+    from rclpy.executors import ExternalShutdownException
     from rclpy.signals import SignalHandlerOptions
+
+    from relay_r2r.nodes.executor import RingExecutor
 
     role, class_name = _CLASSES[name]
     kind = getattr(importlib.import_module(f"relay_r2r.nodes.{name}"), class_name)
@@ -81,10 +83,10 @@ def _spin(name: str, signals: list[int]) -> None:
             except RuntimeError as error:
                 raise InputError(f"ROS refused the arguments: {error}") from None
             node.__init__(files)
-        executor = SingleThreadedExecutor()
+        executor = RingExecutor(node.urgent)
         executor.add_node(node)
         while not signals and parent in (0, os.getppid()):
-            executor.spin_once()  # returns at least on every tick
+            executor.turn()
     except ExternalShutdownException:
         pass
     finally:

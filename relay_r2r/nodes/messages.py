@@ -16,6 +16,11 @@ from relay_r2r.physics.actuator import PARAMETER_NAMES
 from relay_r2r.runs import wire
 from relay_r2r.sensing.stream import StreamSettings
 
+try:
+    from rclpy.event_handler import PublisherEventCallbacks
+except ImportError:  # Humble
+    from rclpy.qos_event import PublisherEventCallbacks
+
 _CLASSES = {wire.JOINT_STATE: JointState, wire.ARRAY: std.Float64MultiArray, wire.TEXT: std.String}
 STREAM_CLASSES = {
     "imu": Imu,
@@ -34,6 +39,12 @@ LIVE = QoSProfile(depth=100)
 
 def message_class(topic: str) -> Any:
     return _CLASSES[wire.TOPICS[topic]]
+
+
+def latched_publisher(node: Any, topic: str) -> Any:
+    """It suits any subscriber, so it needs no QoS event handlers, which slow every spin."""
+    quiet = PublisherEventCallbacks(use_default_callbacks=False)
+    return node.create_publisher(message_class(topic), topic, LATCHED, event_callbacks=quiet)
 
 
 def to_ros(topic: str, packet: wire.Packet) -> Any:

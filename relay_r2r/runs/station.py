@@ -40,6 +40,7 @@ class Station:
         self.guard.armed |= launched.arm
         self.token = secrets.token_hex(8)
         self.closings = self.fallback_closings = 0
+        self.packet: wire.Packet | None = None  # what `fire` last returned, ready to send
         self._staged: Drive | None = None
         self._staged_at = -math.inf
         self._fired_slot, self._traces_slot, self._fallback_slot = (
@@ -116,8 +117,9 @@ class Station:
             signals = {"voltage": Signal(waveform.volts, "V", waveform.sample_period), **signals}
             fired_at = self.guard.driver.fired_at or fired_at
             self._capture = Capture(ticket, signals, "", ticket.serial, fired_at)
+        self.packet = wire.pack(self._capture)
         with contextlib.suppress(StorageError):
-            self._traces_slot.write(wire.pack(self._capture))
+            self._traces_slot.write(self.packet)
         return self._capture
 
     def fire_fallback(self) -> dict[str, Signal]:

@@ -38,6 +38,8 @@ _TICKET_TYPES = {
     "run": str, "operation": int, "serial": int, "plain": int,
     "model": str, "sensor": str, "token": str,
 }  # fmt: skip
+_ENCODE = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_NO_DATA = np.empty(0)
 
 
 class Packet(NamedTuple):
@@ -47,7 +49,7 @@ class Packet(NamedTuple):
 
 def text_packet(content: Mapping[str, Any]) -> Packet:
     """A message on a text topic."""
-    return Packet(json.dumps({"version": VERSION, **content}, separators=(",", ":")), np.empty(0))
+    return Packet(_ENCODE({"version": VERSION, **content}), _NO_DATA)
 
 
 def read_header(packet: Packet) -> dict[str, Any]:
@@ -70,7 +72,7 @@ def pack(message: Message) -> Packet:
     if isinstance(message, Request):
         theta = header.pop("theta")
         header.update(best=message.best, fire=message.fire)
-        return text_packet(header)._replace(data=np.array(theta))
+        return Packet(text_packet(header).header, np.array(theta))
     if isinstance(message, Drive):
         header.update(fire=message.fire)
         signals: Mapping[str, Signal] = {
@@ -94,8 +96,8 @@ def pack(message: Message) -> Packet:
         | {key: value for key in ("period", "start", "full_scale") if (value := getattr(s, key))}
         for name, s in signals.items()
     ]
-    data = np.concatenate([signal.values for signal in signals.values()] or [np.empty(0)])
-    return text_packet(header)._replace(data=data)
+    data = np.concatenate([signal.values for signal in signals.values()] or [_NO_DATA])
+    return Packet(text_packet(header).header, data)
 
 
 def unpack(topic: str, packet: Packet) -> Any:
@@ -103,7 +105,7 @@ def unpack(topic: str, packet: Packet) -> Any:
     header = read_header(packet)
     try:
         fields = {name: _typed(header, name, kind) for name, kind in _TICKET_TYPES.items()}
-        theta = _theta(packet.data if topic == "theta" else header["theta"])
+        theta = _theta(packet.data.tolist() if topic == "theta" else header["theta"])
         ticket = Ticket(theta=theta, **fields)
         if topic == "theta":
             return Request(ticket, _theta(header["best"]), _typed(header, "fire", bool))
@@ -130,7 +132,10 @@ def _typed(header: Mapping[str, Any], name: str, kind: type) -> Any:
 
 
 def _theta(values: Any) -> tuple[float, ...]:
-    return tuple(finite_vector("theta", values, 9).tolist())
+    theta = tuple(map(float, values))
+    if len(theta) != 9 or not all(map(math.isfinite, theta)):
+        raise ValueError(f"theta is {theta[:10]}")
+    return theta
 
 
 def _signals(layout: list[dict[str, Any]], data: Floats) -> dict[str, Signal]:
@@ -151,7 +156,8 @@ def _signals(layout: list[dict[str, Any]], data: Floats) -> dict[str, Signal]:
 
 def _estimate_signals(estimate: Estimate) -> dict[str, Signal]:
     """The cost comes first, so that ``cost/data[0]`` plots it. A fault plots as a gap."""
-    times, strengths = np.reshape(estimate.hits, (-1, 2)).T
+    times = np.array([hit.time for hit in estimate.hits])
+    strengths = np.array([hit.strength for hit in estimate.hits])
     signals = {
         "cost": Signal(np.array([math.nan if estimate.fault else estimate.cost]), estimate.unit),
         "noise": Signal(np.array([estimate.noise]), estimate.unit),
@@ -183,7 +189,7 @@ def _estimate(header: Mapping[str, Any], signals: Mapping[str, Signal]) -> Estim
 def packet_of(topic: str, message: Any) -> Packet:
     """The packet in a ROS message, from rclpy or from a bag: both have the same fields."""
     if TOPICS[topic] == TEXT:
-        return Packet(message.data, np.empty(0))
+        return Packet(message.data, _NO_DATA)
     if TOPICS[topic] == JOINT_STATE:
         return Packet(message.header.frame_id, np.asarray(message.position, dtype=np.float64))
     label = message.layout.dim[0].label if message.layout.dim else ""
