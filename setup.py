@@ -26,7 +26,7 @@ EXTRAS = {
     "bags": ["rosbags>=0.10", "mcap>=1.2"],
 }
 EXTRAS["all"] = [requirement for extra in EXTRAS.values() for requirement in extra]
-EXTRAS["test"] = ["pytest", "hypothesis"]
+EXTRAS["test"] = ["pytest", "pytest-xdist>=3.2", "hypothesis"]
 
 setup(
     name=PACKAGE,

@@ -26,6 +26,7 @@ VARIANTS: list[tuple[str, dict[str, object]]] = [
     *(("ac-hy", {f"{SHAPE}precharge_time": value}) for value in (1e-3, 3e-3)),
     ("ac-hy", {f"{SHAPE}voltage_limit": 60.0}),
     ("ac-hy", {f"{LAW}gradient.filter": "every"}),
+    ("ac-hy", {f"{LAW}target.margin": 0.0}),
     *(("ac-hy", {f"{LAW}gradient.bound": value}) for value in (0.1, 1.0, 1e6)),
     *(("ac-hy", {f"{LAW}target.decay": value}) for value in (15.0, 50.0)),
     ("ac-df", {}),

@@ -6,9 +6,9 @@ python benchmarks/noise_and_drift.py [--devices 300] [--case NAME ...] [--strate
 from __future__ import annotations
 
 import argparse
-import json
 import os
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from relay_r2r.adaptation.law import make_search
 from relay_r2r.adaptation.settings import STRATEGIES, LawSettings
 from relay_r2r.arrays import Floats
 from relay_r2r.declare import updated
+from relay_r2r.runs import plots
 from relay_r2r.runs.configure import configure
 from relay_r2r.runs.settings import RunSettings
 from relay_r2r.study.trials import Population
@@ -48,6 +49,7 @@ class Case:
 CASES = {
     "current": Case(0.25, 40, (3, 5, 10, 40)),
     "impacts": Case(0.25, 40, (5, 10, 20, 40), current=False),
+    "long": Case(0.25, 300, (100, 300), current=False),
     "realistic": Case(0.05, 300, (10, 60, 300), realistic=True),
     "drift": Case(0.05, 1000, (100, 500, 1000), drift=0.15, settled_from=100),
     "spring": Case(0.05, 120, (100, 101, 105, 110), spring_change_after=100, settled_from=110),
@@ -74,6 +76,31 @@ def impacts(case: Case, strategy: str, seed: int, first: int, count: int) -> Flo
     return result
 
 
+def draw(axes: plots.Axes, curves: dict[tuple[str, str], Floats]) -> None:
+    """The README's plot, from the cases `current`, `impacts` and `long`."""
+    for key, label, colour in (
+        (("long", "ac-df"), "ac-df, from the cost", plots.GUIDE),
+        (("long", "ac-hy"), "ac-hy, from the cost", plots.FIRST),
+        (("impacts", "model-fit"), "model-fit, from the cost and the impact time", "#009e73"),
+        (("current", "model-fit"), "model-fit, with the coil current", plots.LAST),
+    ):
+        axes.plot(np.arange(1, curves[key].size + 1), curves[key], color=colour, label=label)
+    axes.axhline(1.9775, color="black", ls="--", lw=0.8, label="uncontrolled")
+    axes.set(xscale="log", xlabel="operation", ylabel="P90 of the impact speed (m/s)")
+    axes.set(title="Devices within ±25 %, noisy sensors", xlim=(1, 300), ylim=(0, 2.4))
+    ticks = [1, 2, 5, 10, 20, 40, 100, 300]
+    axes.set_xticks(ticks, map(str, ticks))
+    axes.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def describe(case: Case, speeds: Floats, p90: Floats) -> str:
+    cells = [f"P90 at {k}: {p90[k - 1]:.3f}" for k in case.shown]
+    if first := case.settled_from:
+        cells.append(f"worst P90 from {first}: {p90[first - 1 :].max():.3f}")
+    cells.append(f"mean of the first {min(60, case.operations)}: {speeds[:60].mean():.3f}")
+    return ", ".join(cells)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--devices", type=int, default=300)
@@ -81,40 +108,24 @@ def main() -> None:
     parser.add_argument("--case", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--strategy", nargs="+", choices=STRATEGIES, default=STRATEGIES)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
-    parser.add_argument("--curves", type=Path, help="write every P90 curve to this JSON file")
+    parser.add_argument("--plot", type=Path, help="draw the convergence plot; needs every case")
     options = parser.parse_args()
-    curves: dict[str, dict[str, list[float]]] = {}
+    curves = {}
     size = -(-options.devices // options.workers)
+    firsts = range(0, options.devices, size)
+    counts = [min(size, options.devices - first) for first in firsts]
     with ProcessPoolExecutor(options.workers) as pool:
         for name in options.case:
-            case = CASES[name]
             for strategy in options.strategy:
-                parts = [
-                    pool.submit(
-                        impacts,
-                        case,
-                        strategy,
-                        options.seed,
-                        first,
-                        min(size, options.devices - first),
-                    )
-                    for first in range(0, options.devices, size)
-                ]
-                speeds = np.hstack([part.result() for part in parts])
+                if (name, strategy) == ("long", "model-fit"):
+                    continue  # it has converged within `impacts`
+                run = partial(impacts, CASES[name], strategy, options.seed)
+                speeds = np.hstack(list(pool.map(run, firsts, counts)))
                 speeds = speeds.clip(max=speeds[np.isfinite(speeds)].max())
-                p90 = np.percentile(speeds, 90, axis=1)
-                curves.setdefault(name, {})[strategy] = p90.tolist()
-                cells = [f"P90 at {k}: {p90[k - 1]:.3f}" for k in case.shown]
-                if case.settled_from:
-                    cells.append(
-                        f"worst P90 from {case.settled_from}: {p90[case.settled_from - 1 :].max():.3f}"
-                    )
-                cells.append(
-                    f"mean of the first {min(60, case.operations)}: {speeds[:60].mean():.3f}"
-                )
-                print(f"{name:10}{strategy:10}", ", ".join(cells), flush=True)
-    if options.curves:
-        options.curves.write_text(json.dumps(curves))
+                curves[name, strategy] = p90 = np.percentile(speeds, 90, axis=1)
+                print(f"{name:10}{strategy:10}", describe(CASES[name], speeds, p90), flush=True)
+    if options.plot:
+        plots.figure([partial(draw, curves=curves)]).savefig(options.plot, dpi=110)
 
 
 if __name__ == "__main__":

@@ -14,8 +14,9 @@ import argparse
 import contextlib
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -65,13 +66,15 @@ def pybads(cost: Cost, step: float, seed: int) -> None:
     BADS(cost, np.zeros(9), -10 * box, 10 * box, -box, box, options=options).optimize()
 
 
-# Each with its initial steps at ±5 % and ±25 %: the best of 0.05, 0.1, 0.2 and 0.4 on seed 100.
+# Initial steps in raw, then Fisher coordinates, each at ±5 % and ±25 %. They gave the least mean
+# impact of 0.05, 0.1, 0.2 and 0.4 on seed 100. PyBADS is too slow to tune: it gets COBYQA's.
 OPTIMISERS = {
-    "nelder-mead": (nelder_mead, 0.1, 0.4),
-    "cobyqa": (cobyqa, 0.1, 0.4),
-    "cma-es": (cma_es, 0.1, 0.4),
-    "pybads": (pybads, 0.1, 0.4),
+    "nelder-mead": (nelder_mead, (0.05, 0.4), (0.05, 0.2)),
+    "cobyqa": (cobyqa, (0.1, 0.4), (0.1, 0.2)),
+    "cma-es": (cma_es, (0.05, 0.1), (0.1, 0.05)),
+    "pybads": (pybads, (0.1, 0.4), (0.1, 0.2)),
 }
+SPREADS = (0.05, 0.25)
 LAWS = (*STRATEGIES, "model-fit+current")
 
 
@@ -122,24 +125,22 @@ def main() -> None:
     options = parser.parse_args()
     print("method, coordinates, spread, step: P90 at 70, P90 at 300, P90 of the best, mean (m/s)")
     with ProcessPoolExecutor(options.workers) as pool:
-        for method in options.method:
-            for fisher in (False, True) if method in OPTIMISERS else (True,):
-                for index, spread in enumerate((0.05, 0.25)):
-                    for step in (
-                        (options.step or [OPTIMISERS[method][1:][index]])
-                        if method in OPTIMISERS
-                        else [0.2]
-                    ):
-                        jobs = [
-                            pool.submit(impacts, method, fisher, step, spread, options.seed, unit)
-                            for unit in range(options.devices)
-                        ]
-                        runs = np.array([job.result() for job in jobs])
-                        p90 = np.percentile(
-                            [runs[:, 69], runs[:, -1], runs.min(axis=1)], 90, axis=1
-                        )
-                        name = f"{method}, {'Fisher' if fisher else 'raw'}, {spread}, {step}:"
-                        print(name, *(f"{value:.3f}" for value in (*p90, runs.mean())), flush=True)
+        for method, fisher, step, spread in _cells(options.method, options.step):
+            device = partial(impacts, method, fisher, step, spread, options.seed)
+            runs = np.array(list(pool.map(device, range(options.devices))))
+            p90 = np.percentile([runs[:, 69], runs[:, -1], runs.min(axis=1)], 90, axis=1)
+            name = f"{method}, {'Fisher' if fisher else 'raw'}, {spread}, {step}:"
+            print(name, *(f"{value:.3f}" for value in (*p90, runs.mean())), flush=True)
+
+
+def _cells(methods: list[str], steps: list[float] | None) -> Iterator[tuple[str, bool, float, float]]:
+    for method in methods:
+        if method in LAWS:
+            yield from ((method, True, 0.2, spread) for spread in SPREADS)
+            continue
+        for fisher, tuned in zip((False, True), OPTIMISERS[method][1:], strict=True):
+            for spread, step in zip(SPREADS, tuned, strict=True):
+                yield from ((method, fisher, each, spread) for each in steps or [step])
 
 
 if __name__ == "__main__":

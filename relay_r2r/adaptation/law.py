@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relay_r2r.adaptation.adaptive_coordinates import AdaptiveCoordinates
 from relay_r2r.adaptation.controller import Differentiable
 from relay_r2r.adaptation.model_fit import ModelFit
 from relay_r2r.adaptation.pattern_search import PatternSearch
@@ -25,8 +24,8 @@ STATE_VERSION = 1
 
 _SEARCHES: dict[str, type[Search]] = {
     "ps": PatternSearch,
-    "ac-df": AdaptiveCoordinates,
-    "ac-gb": AdaptiveCoordinates,
+    "ac-df": TolerantCoordinates,
+    "ac-gb": TolerantCoordinates,
     "ac-hy": TolerantCoordinates,
     "model-fit": ModelFit,
 }

@@ -90,7 +90,9 @@ class StepSize:
             gradient_based = np.ones_like(due)
         else:
             target = self.scale * target_share(self.evaluations[:1], settings.target)
-            gradient_based = (self.mean_cost > target) & (settings.strategy == "ac-hy")
+            # A device that stalls just above J* would otherwise get hard probes for ever.
+            far = self.mean_cost > target + self.scale * settings.target.margin
+            gradient_based = far & (settings.strategy == "ac-hy")
         # δGB = (J̃ - J*) / g̃, bounded, since g̃ decays to zero on a plateau.
         gradient = (self.mean_cost - target) / np.maximum(self.mean_slope, 1e-30 * self.scale)
         gradient = np.maximum(np.minimum(gradient, _most(settings)), bounds.min)

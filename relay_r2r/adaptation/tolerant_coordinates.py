@@ -31,7 +31,7 @@ class TolerantCoordinates(AdaptiveCoordinates):
 
     This is Algorithm 1 exactly, until a second reading of the centre differs from the first.
     From then on it reads the centre again after every fruitless pair of probes, and keeps a floor
-    under the step.
+    under the step. Only ``ac-hy`` does so: ``ac-df`` and ``ac-gb`` always stay as printed.
     """
 
     state: TolerantState
@@ -44,7 +44,8 @@ class TolerantCoordinates(AdaptiveCoordinates):
         s, noise, cost = self.state, self.settings.noise, readings.ranked_cost
         again, minus = (s.phase == CENTRE) & (s.size.evaluations > 0), s.phase == MINUS
         differs = np.abs(cost - s.best_cost) > _REPEATABLE * cost
-        s.noisy = (s.noisy | (again & differs)) & noise.tolerant
+        tolerant = noise.tolerant and self.settings.strategy == "ac-hy"
+        s.noisy = (s.noisy | (again & differs)) & tolerant
         super().tell(readings)
         if s.noisy.any():
             recheck = s.noisy & minus & (s.phase == PLUS)

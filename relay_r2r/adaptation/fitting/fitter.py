@@ -37,7 +37,7 @@ _JUMP = 0.05  # in x: how much doubt a sudden change brings back
 _SOFT = 0.15  # of the uncontrolled impact
 _DETERMINED = 0.3  # of the prior's deviation
 # Only a cost that stays above a fifth of the uncontrolled one brings in the large steps.
-_FALLBACK = LawSettings("ac-hy", target=TargetSettings(final=0.2))
+_FALLBACK = LawSettings("ac-hy", target=TargetSettings(final=0.2, margin=0.0))
 
 
 @dataclass

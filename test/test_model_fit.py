@@ -1,0 +1,100 @@
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+from noise_and_drift import CASES, impacts
+from support import FEEDFORWARD, NOMINAL, cli, cli_json, needs, records
+
+import relay_r2r as r2r
+from relay_r2r.adaptation.law import fitted_parameters
+from relay_r2r.physics.effects import Effects
+
+pytestmark = needs("numba")
+DEVICE = NOMINAL.scaled([1.2, 0.85, 1.1, 0.9, 1.15, 1.2, 0.8, 1.1, 0.9])
+
+
+def adapt(law, count, device=DEVICE, effects=None, **hidden):
+    speeds = []
+    for _ in range(count):
+        closing = r2r.simulate(device, FEEDFORWARD.waveform(law.ask()), effects)
+        law.tell(dataclasses.replace(closing.measurement, **hidden))
+        speeds.append(closing.impact_speed)
+    return speeds
+
+
+def test_with_a_noisy_current_it_is_soft_in_five_operations():
+    speeds = impacts(dataclasses.replace(CASES["current"], operations=10), "model-fit", 7, 0, 10)
+    assert np.sort(speeds[4])[-2] < 0.15
+    assert np.sort(speeds[9])[-2] < 0.10
+
+
+def test_from_noisy_impacts_alone_it_is_soft_in_forty():
+    assert np.sort(impacts(CASES["impacts"], "model-fit", 7, 0, 6)[-1])[-2] < 0.2645
+
+
+def test_from_the_cost_alone_it_still_learns():
+    law = r2r.make_law("model-fit", FEEDFORWARD)
+    speeds = adapt(law, 60, NOMINAL.scaled([1.03] * 9), current=None, impact_time=None)
+    assert np.median(speeds[-10:]) < 0.5
+
+
+def test_it_recovers_from_a_sudden_change_of_the_spring():
+    case = dataclasses.replace(CASES["spring"], operations=30, spring_change_after=20)
+    speeds = impacts(case, "model-fit", 7, 0, 4)
+    assert speeds[20].min() > 0.3 > speeds[29].max()
+
+
+def test_it_follows_a_fast_drift_of_the_resistance():
+    case = dataclasses.replace(CASES["drift"], operations=100, drift=0.05)
+    assert np.percentile(impacts(case, "model-fit", 7, 0, 2)[10:], 90) < 0.3
+
+
+def test_it_says_so_and_hands_over_when_the_model_cannot_explain_the_device():
+    law = r2r.make_law("model-fit", FEEDFORWARD)
+    speeds = adapt(law, 60, effects=Effects(eddy_conductance=3e-3, viscous_friction=0.1))
+    assert law.mode == "handed over"
+    assert "cannot explain" in law.notice
+    assert np.median(speeds[-10:]) < 1.0
+
+
+def test_it_tells_which_parameters_the_data_determine():
+    fits = []
+    for hidden in ({}, {"current": None}):
+        law = r2r.make_law("model-fit", FEEDFORWARD)
+        adapt(law, 8, dataclasses.replace(DEVICE, resistance=52.0), **hidden)
+        fits.append({name: (value, known) for name, value, _, known in fitted_parameters(law)})
+    assert fits[0]["resistance"] == (pytest.approx(1.04, abs=0.005), True)
+    assert fits[0]["mass"] == (pytest.approx(1.1, abs=0.03), True)
+    assert not fits[1]["fringing_length"][1]
+
+
+@pytest.mark.parametrize("hidden", [{}, {"current": None}])
+def test_its_state_resumes_exactly(hidden):
+    law = r2r.make_law("model-fit", FEEDFORWARD)
+    adapt(law, 3, **hidden)
+    twin = r2r.restore_law(json.loads(json.dumps(law.state(), allow_nan=False)), FEEDFORWARD)
+    assert adapt(law, 3, **hidden) == adapt(twin, 3, **hidden)
+
+
+def test_a_current_of_the_wrong_length_is_refused():
+    with pytest.raises(r2r.InputError, match="725"):
+        r2r.make_law("model-fit", FEEDFORWARD).tell(r2r.Measurement(1.0, current=[0.1, 0.2]))
+
+
+@needs("rosbags")
+def test_it_takes_over_a_run_and_resumes_replays_and_reports(tmp_path):
+    run = ("run", "--no-ros", "--record", "--out", "run")
+    cli_json(*run, "--operations", 3)
+    cli_json(*run, "--resume", "--operations", 6, "--strategy", "model-fit")
+    assert cli_json(*run, "--resume", "--operations", 10)["costs"][-1] < 0.15
+    assert records()[-1]["mode"] == "fit to current"
+    replayed = cli_json("replay", "run/bag")
+    assert (replayed["operations"], replayed["max_theta_error"]) == (10, 0)
+    assert cli("report", "run").code == 0
+    assert "Determined by the data" in (tmp_path / "run/report.html").read_text()
+
+
+def test_it_runs_in_a_study():
+    study = cli_json("study", "--strategy", "model-fit", "--trials", 3, "--operations", 6, "--workers", 1)
+    assert study["results"][0]["p50"][-1] < 0.15
