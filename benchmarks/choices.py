@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import os
+from collections.abc import Mapping
 from concurrent.futures import ProcessPoolExecutor
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -18,7 +19,7 @@ from relay_r2r.study.trials import run_trials
 
 SHAPE, LAW = "feedforward.waveform.", "adaptation."
 STEP_PULL_IN = {f"{SHAPE}ramp_start": 1.0}
-VARIANTS: list[tuple[str, dict[str, object]]] = [
+VARIANTS: list[tuple[str, Mapping[str, object]]] = [
     ("ac-hy", {}),
     ("ac-hy", STEP_PULL_IN),
     *(("ac-hy", {f"{SHAPE}ramp_start": value}) for value in (0.1, 0.4)),
@@ -36,10 +37,10 @@ VARIANTS: list[tuple[str, dict[str, object]]] = [
 
 
 def final_p90(
-    strategy: str, changes: dict[str, object], spread: float, seed: int, trials: int
+    strategy: str, changes: Mapping[str, object], spread: float, seed: int, trials: int
 ) -> float:
     chosen = {f"{LAW}strategy": strategy, "driver.spread": spread, "driver.seed": seed}
-    settings = updated(RunSettings(), changes | chosen)
+    settings = updated(RunSettings(), {**changes, **chosen})
     uncontrolled = settings.feedforward.feedforward().uncontrolled_cost
     return float(describe(run_trials(settings, 0, trials), 0.5, uncontrolled)["p90"][-1])
 

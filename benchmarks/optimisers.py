@@ -133,7 +133,9 @@ def main() -> None:
             print(name, *(f"{value:.3f}" for value in (*p90, runs.mean())), flush=True)
 
 
-def _cells(methods: list[str], steps: list[float] | None) -> Iterator[tuple[str, bool, float, float]]:
+def _cells(
+    methods: list[str], steps: list[float] | None
+) -> Iterator[tuple[str, bool, float, float]]:
     for method in methods:
         if method in LAWS:
             yield from ((method, True, 0.2, spread) for spread in SPREADS)

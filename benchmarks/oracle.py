@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,11 @@ def exact_impact(device: r2r.Actuator, waveform: r2r.Waveform) -> float:
     edges = np.append(np.flatnonzero(np.diff(waveform.volts, prepend=np.nan)), waveform.volts.size)
     segments: list[Segment] = [
         (a * waveform.sample_period, b * waveform.sample_period, _constant(waveform.volts[a]))
-        for a, b in zip(edges[:-1], edges[1:], strict=True)
+        for a, b in pairwise(edges)
     ]
-    return _solve(device, segments, False, method="DOP853", rtol=1e-10, max_step=waveform.sample_period)
+    return _solve(
+        device, segments, False, method="DOP853", rtol=1e-10, max_step=waveform.sample_period
+    )
 
 
 def ordinary_impact(device: r2r.Actuator, waveform: r2r.Waveform) -> float:

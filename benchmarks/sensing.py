@@ -45,7 +45,8 @@ def speed() -> None:
         )
     )
     print(
-        f"{trace.values.size} samples: estimate {1e3 * ours:.2f} ms, sosfiltfilt {1e3 * theirs:.2f} ms: {ours / theirs:.2f} times"
+        f"{trace.values.size} samples: estimate {1e3 * ours:.2f} ms, "
+        f"sosfiltfilt {1e3 * theirs:.2f} ms: {ours / theirs:.2f} times"
     )
 
 
@@ -66,10 +67,12 @@ def realistic(devices: int = 500, operations: int = 150) -> None:
     )
     median, p90 = np.percentile(true[-1], [50, 90])
     print(
-        f"Spearman correlation of cost and true impact, over all closings: {spearmanr(true.ravel(), heard.ravel())[0]:.3f}"
+        f"Spearman correlation of cost and true impact, over all closings: "
+        f"{spearmanr(true.ravel(), heard.ravel())[0]:.3f}"
     )
     print(
-        f"operation {operations}: median {median:.3f} m/s ({median / uncontrolled:.0%} of {uncontrolled:.3f}), P90 {p90:.3f}"
+        f"operation {operations}: median {median:.3f} m/s "
+        f"({median / uncontrolled:.0%} of {uncontrolled:.3f}), P90 {p90:.3f}"
     )
 
 
@@ -95,7 +98,8 @@ def capture() -> None:
                 found = len(process.stdout.readlines()) - 2
                 peak = os.wait4(process.pid, 0)[2].ru_maxrss / 1024
             print(
-                f"{count:,} samples: {time.perf_counter() - started:.1f} s, {peak:.0f} MB, {found} impacts"
+                f"{count:,} samples: {time.perf_counter() - started:.1f} s, "
+                f"{peak:.0f} MB, {found} impacts"
             )
 
 

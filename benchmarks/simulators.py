@@ -46,9 +46,8 @@ def accuracy(count: int = 200) -> None:
     ):
         p95, worst = np.percentile(np.abs(speeds - exact), [95, 100])
         print(f"{name}: error P95 {p95:.2g} m/s, worst {worst:.2g} m/s, over {count} devices")
-    print(
-        f"nominal landing: {r2r.simulate(NOMINAL, FEEDFORWARD.waveform(np.ones(9))).impact_speed:.4f} m/s"
-    )
+    nominal = r2r.simulate(NOMINAL, FEEDFORWARD.waveform(np.ones(9)))
+    print(f"nominal landing: {nominal.impact_speed:.4f} m/s")
 
 
 def kernel() -> None:
@@ -64,7 +63,8 @@ def kernel() -> None:
         batch.close(factors, batch.strokes(thetas))
     each = (time.perf_counter() - started) / (200 * len(factors))
     print(
-        f"solve_ivp {1e3 * yardstick:.2f} ms, kernel with its waveform {1e6 * each:.2f} µs: {yardstick / each:.0f} times"
+        f"solve_ivp {1e3 * yardstick:.2f} ms, kernel with its waveform {1e6 * each:.2f} µs: "
+        f"{yardstick / each:.0f} times"
     )
     # A function from numba's cache cannot show its code, so this one is compiled afresh.
     step = njit(error_model="numpy", fastmath={"contract"})(compiled._step.py_func)
@@ -90,7 +90,8 @@ def study() -> None:
     yardstick = ordinary_seconds()
     each = _timed_study("--preset", "paper") * core_count() / 24e6
     print(
-        f"solve_ivp {1e3 * yardstick:.2f} ms, the study {1e6 * each:.2f} µs a switching and core: {yardstick / each:.0f} times"
+        f"solve_ivp {1e3 * yardstick:.2f} ms, the study {1e6 * each:.2f} µs a switching and core: "
+        f"{yardstick / each:.0f} times"
     )
 
 
@@ -126,9 +127,12 @@ def model_fit() -> None:
                 times[unit, k] = (time.perf_counter() - started) / yardstick
         tenth = operations // 10
         print(
-            f"model-fit, {'with' if with_current else 'no'} current, {devices} x {operations} operations, "
-            f"in solve_ivp switchings of {1e3 * yardstick:.2f} ms: worst {times.max():.1f}, mean of "
-            f"the first tenth {times[:, :tenth].mean():.2f}, of the last {times[:, -tenth:].mean():.2f}"
+            f"model-fit, {'with' if with_current else 'no'} current, "
+            f"{devices} x {operations} operations, "
+            f"in solve_ivp switchings of {1e3 * yardstick:.2f} ms: "
+            f"worst {times.max():.1f}, mean of "
+            f"the first tenth {times[:, :tenth].mean():.2f}, "
+            f"of the last {times[:, -tenth:].mean():.2f}"
         )
 
 

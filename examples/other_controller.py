@@ -16,7 +16,7 @@ SWING = np.sqrt(9.81 / 2.3)  # rad/s, of a rope of 2.3 m
 
 def acceleration(theta: NDArray[np.float64]) -> NDArray[np.float64]:
     """In m/s²."""
-    return np.array([1.0, *theta]) @ SINES
+    return np.asarray(np.append(1.0, theta) @ SINES)
 
 
 def swing_left(theta: NDArray[np.float64]) -> float:

@@ -26,6 +26,6 @@ def require(module: str, purpose: str) -> ModuleType:
     except ImportError as error:
         package = module.partition(".")[0]
         raise InputError(
-            f"{purpose} needs {package}, which did not load ({error}). Run `pip install {package}`, "
-            f"or install relay_r2r with its [{_EXTRAS[package]}] extra."
+            f"{purpose} needs {package}, which did not load ({error}). Run "
+            f"`pip install {package}`, or install relay_r2r with its [{_EXTRAS[package]}] extra."
         ) from None

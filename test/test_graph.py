@@ -22,7 +22,10 @@ def test_each_relay_gets_its_own_namespace_folder_unit_and_section():
     arguments = {"params_file": "p.yaml", "namespace": "robot", "journal": "runs"}
     rings = graph.plan(arguments, relays=["left", "right"])
     settings = [configure(ring.parameters) for ring in rings]
-    assert [(r.namespace, r.folder.name) for r in rings] == [("/robot/left", "left"), ("/robot/right", "right")]
+    assert [(r.namespace, r.folder.name) for r in rings] == [
+        ("/robot/left", "left"),
+        ("/robot/right", "right"),
+    ]
     assert [(s.driver.seed, s.adaptation.strategy) for s in settings] == [(0, "ac-hy"), (1, "ps")]
 
 

@@ -97,7 +97,9 @@ def test_silence_from_an_open_relay_is_never_the_best(strategy):
 
 @given(
     st.sampled_from(PAPER),
-    st.lists(st.tuples(st.sampled_from([0.0, 1.0]) | st.floats(0, 1e6), st.booleans()), max_size=30),
+    st.lists(
+        st.tuples(st.sampled_from([0.0, 1.0]) | st.floats(0, 1e6), st.booleans()), max_size=30
+    ),
 )
 def test_state_is_plain_data_that_resumes_exactly(strategy, readings):
     law, twin = r2r.make_law(strategy, FEEDFORWARD), r2r.make_law(strategy, FEEDFORWARD)

@@ -96,5 +96,7 @@ def test_it_takes_over_a_run_and_resumes_replays_and_reports(tmp_path):
 
 
 def test_it_runs_in_a_study():
-    study = cli_json("study", "--strategy", "model-fit", "--trials", 3, "--operations", 6, "--workers", 1)
+    study = cli_json(
+        "study", "--strategy", "model-fit", "--trials", 3, "--operations", 6, "--workers", 1
+    )
     assert study["results"][0]["p50"][-1] < 0.15

@@ -31,7 +31,10 @@ def load(data, **options):
 @pytest.mark.parametrize(
     "data",
     [
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "latin-1")),
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "latin-1")
+        ),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", " \t\n"),
@@ -67,9 +70,10 @@ def test_files_as_people_save_them_give_the_clean_result(data):
         ("max", "min", ["'min' is given twice"]),
         ("    strategy", "\tstrategy", ["line 4", "spaces"]),
         ("ac-df", "!!python/object/apply:os.getcwd []", ["line 4"]),
+        (CLEAN, "", ["holds no parameters"]),
         ("# ", "#" * (1 << 20), ["at most 1 MB"]),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_a_bad_file_stops_the_run_with_the_file_the_key_and_the_fix(old, new, expected):
     Path("mine.yaml").write_text(CLEAN.replace(old, new), encoding="utf-8")

@@ -67,7 +67,9 @@ def test_the_quintic_goes_from_rest_to_rest(start, end, duration):
     assert not path.acceleration([0, duration]).any()
     for value, slope in ((path.position, path.velocity), (path.velocity, path.acceleration)):
         room = 1e-4 * np.abs(slope(times)).max() + 1e-9
-        assert np.gradient(value(times), times, edge_order=2) == pytest.approx(slope(times), abs=room)
+        assert np.gradient(value(times), times, edge_order=2) == pytest.approx(
+            slope(times), abs=room
+        )
 
 
 @given(st.lists(st.floats(-5, 5) | st.floats(-1e300, 1e300), min_size=9, max_size=9))
@@ -90,7 +92,9 @@ def test_the_simulator_agrees_with_a_tight_solve_ivp():
 
 def test_the_cost_is_the_hardest_of_repeated_impacts():
     waveform = FEEDFORWARD.waveform(ONES)
-    closings = [r2r.simulate(NOMINAL.scaled(f), waveform) for f in tolerance_factors(0.05, 0, 0, 20)]
+    closings = [
+        r2r.simulate(NOMINAL.scaled(f), waveform) for f in tolerance_factors(0.05, 0, 0, 20)
+    ]
     later = [c for c in closings if c.impacts[0].speed < c.impacts[-1].speed]
     assert later
     assert all(c.measurement.cost == max(i.speed for i in c.impacts) for c in later)

@@ -93,7 +93,9 @@ def test_it_holds_by_itself_and_adapts_again_when_impacts_grow():
     assert records()[-1]["cost"] < 0.3
 
 
-@pytest.mark.parametrize("change", [{"strategy": "ps"}, {"waveform.stroke_time": 3.6e-3}, {"sensor": "microphone"}])
+@pytest.mark.parametrize(
+    "change", [{"strategy": "ps"}, {"waveform.stroke_time": 3.6e-3}, {"sensor": "microphone"}]
+)
 def test_a_change_keeps_the_best_theta_and_is_recorded(change):
     with open_ring() as ring:
         turn(ring, 30)
@@ -107,7 +109,10 @@ def test_a_change_keeps_the_best_theta_and_is_recorded(change):
 
 @pytest.mark.parametrize("gain", [1e-3, 1e3])
 def test_calibration_makes_the_gain_irrelevant(gain):
-    scaled = {"driver.sensors.microphone_gain": 0.4 * gain, "driver.sensors.microphone_noise": 1e-3 * gain}
+    scaled = {
+        "driver.sensors.microphone_gain": 0.4 * gain,
+        "driver.sensors.microphone_noise": 1e-3 * gain,
+    }
     for folder, changes in (("a", {}), ("b", scaled)):
         with open_ring(MICROPHONE | changes, folder) as ring:
             turn(ring, 15)
@@ -132,7 +137,10 @@ def test_a_relay_that_stays_open_is_a_missed_closing_not_a_soft_one():
         best = ring.learner.progress.law.best.tolist()
         change_device(ring, factors=[10.0] + [1.0] * 8)
         turn(ring, 4)
-        assert (ring.learner.progress.counters.missed, ring.learner.progress.law.best.tolist()) == (4, best)
+        assert (ring.learner.progress.counters.missed, ring.learner.progress.law.best.tolist()) == (
+            4,
+            best,
+        )
 
 
 def test_the_driver_refuses_a_waveform_beyond_its_limits():

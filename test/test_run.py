@@ -7,8 +7,21 @@ from pathlib import Path
 
 import pytest
 from support import (
-    CONFIG, FEEDFORWARD, NOMINAL, cli, cli_json, eventually, open_ring, parameter_file, records,
-    refused, settings_with, started, thetas, turn, undisturbed,
+    CONFIG,
+    FEEDFORWARD,
+    NOMINAL,
+    cli,
+    cli_json,
+    eventually,
+    open_ring,
+    parameter_file,
+    records,
+    refused,
+    settings_with,
+    started,
+    thetas,
+    turn,
+    undisturbed,
 )
 
 import relay_r2r as r2r
@@ -22,7 +35,9 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals 
 def test_a_run_lands_softly_says_how_and_draws_it():
     done = cli(*RUN, "--operations", 80)
     assert "in one process (--no-ros)" in done.err
-    assert all(name in done.out for name in ("Uncontrolled impact", "Final impact", "Operations needed"))
+    assert all(
+        name in done.out for name in ("Uncontrolled impact", "Final impact", "Operations needed")
+    )
     assert Path("run/run.png").read_bytes().startswith(b"\x89PNG")
     assert records()[-1]["cost"] < 0.2
 
@@ -47,7 +62,11 @@ def test_without_ros_it_says_so_and_runs_in_one_process(monkeypatch):
 
 def test_it_adapts_a_larger_and_slower_device():
     text = (CONFIG / "device.yaml").read_text().replace("mass: 1.6e-3", "mass: 6.4e-3")
-    for old, new in (("2.0e-3", "4.0e-3"), ("3.5e-3", "7.0e-3"), ("time: 4.0e-3\n      p", "time: 8.0e-3\n      p")):
+    for old, new in (
+        ("2.0e-3", "4.0e-3"),
+        ("3.5e-3", "7.0e-3"),
+        ("time: 4.0e-3\n      p", "time: 8.0e-3\n      p"),
+    ):
         text = text.replace(old, new)
     Path("mine.yaml").write_text(text)
     result = cli_json(*RUN, "--params", "mine.yaml", "--operations", 100)
@@ -109,7 +128,9 @@ def test_a_full_disk_loses_nothing_and_fires_nothing_twice():
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     with open_ring({"adaptation.operations": 12}) as ring:
         turn(ring, 5)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (Path("run/journal.jsonl").stat().st_size + 50, limits[1]))
+        resource.setrlimit(
+            resource.RLIMIT_FSIZE, (Path("run/journal.jsonl").stat().st_size + 50, limits[1])
+        )
         try:
             for _ in range(3):
                 with pytest.raises(StorageError, match="Free some space"):
@@ -124,14 +145,19 @@ def test_a_full_disk_loses_nothing_and_fires_nothing_twice():
 def test_a_moved_folder_resumes():
     cli_json(*RUN, "--operations", 3)
     shutil.move("run", "moved")
-    assert len(cli_json("run", "--no-ros", "--resume", "--out", "moved", "--operations", 5)["costs"]) == 5
+    assert (
+        len(cli_json("run", "--no-ros", "--resume", "--out", "moved", "--operations", 5)["costs"])
+        == 5
+    )
     assert not Path("run").exists()
 
 
 def test_a_live_change_outlasts_a_restart_until_that_key_is_launched_anew():
     def strategy(**launched):
         changes = {f"adaptation.{key}": value for key, value in launched.items()}
-        tuning = Tuning("adaptation", settings_with({"adaptation.journal": "run", **changes}).adaptation)
+        tuning = Tuning(
+            "adaptation", settings_with({"adaptation.journal": "run", **changes}).adaptation
+        )
         tuning.close()
         return tuning.settings.strategy
 

@@ -1,4 +1,4 @@
-"""``model-fit``: fit the model to the measurements, and play what is softest under the doubt left."""
+"""``model-fit``: fit the model to the data, and play what is softest under the doubt left."""
 
 from __future__ import annotations
 

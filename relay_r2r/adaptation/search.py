@@ -77,4 +77,4 @@ class Search(ABC):
         return ""
 
     def inherit(self, earlier: Search) -> None:  # noqa: B027 (optional, so not abstract)
-        """Take over what ``earlier`` knew about the devices themselves, as opposed to their costs."""
+        """Take over what ``earlier`` knew about the devices themselves, not their costs."""

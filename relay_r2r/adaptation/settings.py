@@ -70,8 +70,8 @@ class TargetSettings(Settings):
     decay: float = setting(27.9, "operations", "`ac-hy`: how soon J* falls.", 0.1, 1e6)
     shape: float = setting(2.79, "", "`ac-hy`: how sharply J* falls.", 0.1, 10.0)
     margin: float = setting(
-        0.05, "", "`ac-hy`: a cost within this share of the uncontrolled one above J* is on target. "
-        "Zero is the printed rule.", 0.0, 1.0,
+        0.05, "", "`ac-hy`: a cost within this share of the uncontrolled one above J* is on "
+        "target. Zero is the printed rule.", 0.0, 1.0,
     )  # fmt: skip
 
 

@@ -76,7 +76,8 @@ def cost(options: Options) -> Result:
     settings = estimator_settings(options.params, options.sensor, {"sensor": "microphone"})
     if settings.sensor not in SENSORS:
         raise InputError(
-            f"a capture has no `{settings.sensor}` sensor. Use --sensor with one of: {', '.join(SENSORS)}."
+            f"a capture has no `{settings.sensor}` sensor. "
+            f"Use --sensor with one of: {', '.join(SENSORS)}."
         )
     if options.plot:
         common.refuse_overwrite(options.plot, *options.files)
@@ -135,7 +136,8 @@ def _score(path: Path, settings: CostSettings, options: Options) -> tuple[dict[s
 
 def _describe(entry: dict[str, Any]) -> str:
     closed = {True: ", closed", False: ", did not close", None: ""}[entry["closed"]]
-    head = f"{entry['file']}, channel {entry['channel']}: cost {entry['cost']:.6g} {entry['unit']}".rstrip()
+    cost = f"{entry['cost']:.6g} {entry['unit']}".rstrip()
+    head = f"{entry['file']}, channel {entry['channel']}: cost {cost}"
     rows = [(f"  {1e3 * hit['time']:.4f}", f"{hit['strength']:.6g}") for hit in entry["impacts"]]
     listing = common.columns([("  time (ms)", "strength"), *rows]) if rows else "  no impact found"
     return f"{head}{closed}\n{listing}"

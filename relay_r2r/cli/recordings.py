@@ -66,10 +66,8 @@ def replay(options: Options) -> Result:
                 "Another processor or numpy rounds differently: --tolerance 1e-6 allows that."
             )
     elif result.operations:
-        exact = not (result.max_theta_error or result.max_cost_error)
-        lines.append(
-            f"Costs and thetas match the recording {'exactly' if exact else 'within the tolerance'}."
-        )
+        how = "closely" if result.max_theta_error or result.max_cost_error else "exactly"
+        lines.append(f"Costs and thetas match the recording {how}.")
     else:
         lines.append("The bag holds no whole operation after a checkpoint. Record from the start.")
     lines += [f"Gap: {gap}" for gap in result.gaps]

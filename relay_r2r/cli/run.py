@@ -101,8 +101,8 @@ def _prepare(options: Options) -> tuple[Path, RunSettings]:
         common.refuse_overwrite(folder / graph.PARAMETERS, options.params)
     if settings.driver.mode != "free_run":
         raise InputError(
-            "driver: mode: `run` closes the relay by itself. Set it to free_run, or start on_demand "
-            "with a launch file."
+            "driver: mode: `run` closes the relay by itself. Set it to free_run, or start "
+            "on_demand with a launch file."
         )
     # Arming is never remembered from an earlier start.
     if settings.driver.hardware and not options.arm:
@@ -147,17 +147,15 @@ def _result(folder: Path, transport: str, launched: RunSettings) -> Result:
 
 
 def _describe(summary: Summary, folder: Path, *, measured: bool) -> str:
-    final, plain, needed = (
-        summary.final_impact,
-        summary.uncontrolled_impact,
-        summary.operations_needed,
-    )
+    final, plain, total = summary.final_impact, summary.uncontrolled_impact, summary.operations
     share = f" ({100 * final / plain:.0f} % of uncontrolled)" if final is not None and plain else ""
+    source = " (the model's; it scales the sensor)" if measured else ""
+    needed = summary.operations_needed
+    count = f"{needed} of {total}" if needed else f"more than {total}"
     return common.columns([
-        ("Uncontrolled impact", f"{plain:.3f} m/s" + (" (the model's; it scales the sensor)" if measured else "")),
+        ("Uncontrolled impact", f"{plain:.3f} m/s{source}"),
         ("Final impact", "the relay did not close" if final is None else f"{final:.3f} m/s{share}"),
-        ("Operations needed", f"{needed} of {summary.operations}, to stay under a quarter of uncontrolled"
-         if needed else f"more than {summary.operations}, to stay under a quarter of uncontrolled"),
+        ("Operations needed", f"{count}, to stay under a quarter of uncontrolled"),
         ("Missed closings", str(summary.missed_closings)),
         ("Plot", str(folder / "run.png")),
     ])  # fmt: skip

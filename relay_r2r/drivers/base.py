@@ -48,7 +48,7 @@ class Driver(ABC):
 
     @abstractmethod
     def release(self) -> None:
-        """Put zero volts on the coil. Must be harmless at any time, also twice or before ``play``."""
+        """Put zero volts on the coil. Must be harmless twice, and before ``play``."""
 
     def disconnect(self) -> None:  # noqa: B027 (optional, so not abstract)
         """Give up connections and files. Called last, after ``release``."""

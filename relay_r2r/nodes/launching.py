@@ -31,7 +31,7 @@ _COMMON: Arguments = {
     "log_level": ("info", "debug, info, warn, error or fatal."),
 }
 _RING: Arguments = {
-    "journal": ("", "Folder for the run. One that holds a run resumes it. Default: a new one in ~/.ros/relay_r2r."),
+    "journal": ("", "The run's folder, new or to resume. Default: a new one in ~/.ros/relay_r2r."),
     "record": ("false", "Record a bag into that folder, with `ros2 bag record`."),
     "respawn": ("true", "Restart a node that dies. It carries on from the journal."),
     "nodes": ("", "Start only these, as in nodes:=driver, to split the ring between hosts."),
@@ -46,7 +46,10 @@ def ring_description(
 ) -> Any:
     """One relay, or ``many``. Without a default ``params_file``, one must be given."""
     arguments = {**_COMMON, **_RING}
-    arguments["params_file"] = (params_file and str(params_file), _COMMON["params_file"][1])
+    arguments["params_file"] = (
+        str(params_file) if params_file else None,
+        _COMMON["params_file"][1],
+    )
     for name, key in graph.ARGUMENTS.items():
         if name != "seed" if hardware else name not in _HARDWARE_ONLY:
             arguments[name] = ("", f"Sets {key.replace('.', ': ', 1)}, over the parameter file.")

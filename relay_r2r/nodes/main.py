@@ -97,8 +97,8 @@ def _spin(name: str, signals: list[int]) -> None:
 def _with_clean_files(
     arguments: list[str], role: str, scratch: Path
 ) -> tuple[list[str], list[Path]]:
-    """Swap each parameter file for a checked copy, as ROS's parser rejects much that people save."""
-    arguments, files = list(arguments), []
+    """Swap each parameter file for a checked copy: ROS rejects much that people save."""
+    arguments, files = list(arguments), list[Path]()
     for index in reversed(range(1, len(arguments))):
         if arguments[index - 1] == "--params-file":
             files.insert(0, Path(arguments[index]))

@@ -44,7 +44,7 @@ def launched_settings(node: Node, role: str, files: list[Path]) -> Any:
 
 
 class Parameters:
-    """Declares ``tuning``'s settings on ``node``, and calls ``on_change`` after each valid change."""
+    """Declares ``tuning``'s settings on ``node``, and calls ``on_change`` after each change."""
 
     def __init__(self, node: Node, tuning: Tuning[Any], on_change: Callable[[], None]) -> None:
         self._node, self._tuning, self._on_change = node, tuning, on_change

@@ -104,7 +104,8 @@ def _processes(ring: Ring) -> Iterator[dict[str, subprocess.Popen[bytes]]]:
             with _log(ring, node).open("ab") as log:
                 processes[node] = subprocess.Popen(
                     node_command(node, ring.namespace, ring.parameters.resolve()),
-                    stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment, cwd=ring.folder,
+                    stdin=subprocess.DEVNULL, stdout=log, stderr=log,
+                    env=environment, cwd=ring.folder,
                 )  # fmt: skip
         yield processes
     finally:

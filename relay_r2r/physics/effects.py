@@ -59,7 +59,8 @@ class Effects(Settings):
 
     def vary(self, rng: np.random.Generator, size: int) -> Floats:
         """One closing's factors on p."""
-        return 1 + self.variation * rng.standard_normal(size).clip(-4, 4)
+        factors: Floats = 1 + self.variation * rng.standard_normal(size).clip(-4, 4)
+        return factors
 
     def amplifier(self, period: float) -> tuple[float, float, float]:
         """Its limit, and what is left of its error on average over a sample and at its end."""

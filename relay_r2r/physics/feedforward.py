@@ -74,7 +74,8 @@ class WaveformShape(Settings):
             raise SettingError(
                 "sample_period",
                 f"{self.sample_period:g} s is too coarse for a stroke_time of "
-                f"{self.stroke_time:g} s. Use {self.stroke_time / LEAST_STROKE_SAMPLES:g} s or less.",
+                f"{self.stroke_time:g} s. "
+                f"Use {self.stroke_time / LEAST_STROKE_SAMPLES:g} s or less.",
             )
         total = self.precharge_time + self.stroke_time + self.ramp_time
         total += self.pull_in_time + self.hold_time
@@ -98,7 +99,7 @@ class WaveformShape(Settings):
         ramp = np.linspace(self.ramp_start, 1, self.samples(self.ramp_time), endpoint=False)
         pull_in = np.ones(self.samples(self.pull_in_time))
         hold = np.full(self.samples(self.hold_time), self.hold_level)
-        return self.pull_in_voltage * np.concatenate([ramp, pull_in, hold])
+        return self.pull_in_voltage * np.concatenate([ramp, pull_in, hold], dtype=np.float64)
 
 
 class Grid(NamedTuple):
@@ -124,7 +125,9 @@ class Feedforward:
         self.shape = shape = shape or WaveformShape()
         self.reference = Quintic(actuator.open_gap, actuator.closed_gap, shape.stroke_time)
         self.precharge_samples = shape.samples(shape.precharge_time)
-        edges = np.arange(shape.samples(shape.stroke_time) + 1) * shape.sample_period
+        edges = (
+            np.arange(shape.samples(shape.stroke_time) + 1, dtype=np.float64) * shape.sample_period
+        )
         self.grid = self._grid(edges)
         self.tail = shape.tail()
         self._fisher_grid = self._grid(np.linspace(0, shape.stroke_time, FISHER_INTERVALS + 1))

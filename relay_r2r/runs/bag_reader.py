@@ -139,7 +139,8 @@ def _sqlite_rows(path: Path, topics: Collection[str]) -> Iterator[Row]:
                 if name.rpartition("/")[2] in topics
             }
             marks = ",".join("?" * len(wanted))
-            query = f"SELECT topic_id, timestamp, data FROM messages NOT INDEXED WHERE topic_id IN ({marks})"
+            query = "SELECT topic_id, timestamp, data FROM messages NOT INDEXED"
+            query += f" WHERE topic_id IN ({marks})"
             for key, time, data in database.execute(query, list(wanted)):
                 yield (*wanted[key], time, data)
     if cut and not logs:

@@ -119,7 +119,8 @@ def advice(model: Model) -> list[str]:
     spring = actuator.spring_stiffness * (actuator.spring_rest - grid.gap)
     if (excess := float(np.max(actuator.mass * grid.acceleration / spring))) > 1:
         notes.append(
-            f"waveform.stroke_time: the spring cannot brake the armature in {shape.stroke_time:g} s."
+            f"waveform.stroke_time: the spring cannot brake the armature in "
+            f"{shape.stroke_time:g} s."
             f" Use {shape.stroke_time * excess**0.5 * 1.04:.3g} s or more for a soft landing."
         )
     if np.abs(feedforward.waveform(feedforward.nominal).volts).max() >= shape.voltage_limit and (
@@ -158,8 +159,8 @@ def _check_model(model: Model) -> None:
     if not plain.closed:
         raise SettingError(
             "waveform.pull_in_time",
-            f"the actuator is still open after a waveform of {feedforward.uncontrolled().duration:g}"
-            " s. Lengthen it and waveform.stroke_time, or check that actuator.mass is in kg.",
+            f"the actuator is still open after {feedforward.uncontrolled().duration:g} s. "
+            "Lengthen it and waveform.stroke_time, or check that actuator.mass is in kg.",
         )
     hold = model.waveform.hold_level * model.waveform.pull_in_voltage
     shut = invert(actuator.parameters, *(row[-1] for row in feedforward.grid))

@@ -74,8 +74,7 @@ class LocalRing:
         capture = self.station.receive(drive) or self.station.fire()
         outcome = self.scorer.answer(capture)
         if self._tap:
-            for topic, message in zip(
-                wire.RING_TOPICS, (request, drive, capture, outcome), strict=True
-            ):
+            sent: list[wire.Message] = [request, drive, capture, outcome]
+            for topic, message in zip(wire.RING_TOPICS, sent, strict=True):
                 self._tap(topic, wire.pack(message))
         self.learner.receive(outcome)

@@ -28,7 +28,7 @@ class ManualRing:
         self.learner = Learner(adaptation, settings.feedforward, settings.cost_estimator, DEVICE)
 
     def take(self, signals: dict[str, Signal], current_gain: float) -> Record:
-        """Learn from the capture of the waveform last written. Its time 0 is the waveform's start."""
+        """Learn from the capture of the waveform last written, which starts at its time 0."""
         if self.learner.progress.finished:
             raise InputError(
                 "the run is finished. Raise --operations, without a capture, to go on."

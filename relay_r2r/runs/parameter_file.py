@@ -45,7 +45,7 @@ def _integer(loader: _Loader, node: Any) -> Any:
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _integer)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", yaml.SafeLoader.construct_scalar)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
 
 def read_sections(path: Path) -> list[Section]:
@@ -75,6 +75,8 @@ def read_sections(path: Path) -> list[Section]:
         raise InputError(f"{path}: {error}") from None
     except (yaml.YAMLError, RecursionError, ValueError):
         raise InputError(f"{path}: this is not a YAML parameter file. {_EXAMPLE}") from None
+    if not sections:
+        raise InputError(f"{path}: it holds no parameters. {_EXAMPLE}")
     return sections
 
 

@@ -28,7 +28,7 @@ Timed = tuple[str, int, wire.Packet]
 
 
 class Recorder:
-    """``close`` writes ``folder/bag``. After a crash, the next recorder there picks up the spool."""
+    """``close`` writes ``folder/bag``. After a crash, the next recorder picks up the spool."""
 
     def __init__(self, folder: Path) -> None:
         typestore()  # names the missing library before anything fires

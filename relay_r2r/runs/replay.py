@@ -51,7 +51,7 @@ class Replay:
         thetas: Sequence[tuple[float, ...]] = (),
         costs: Sequence[float] = (),
     ) -> None:
-        """Take the next record, the estimate for it, and what its `theta` and `cost` messages said."""
+        """Take the next record, its estimate, and what its `theta` and `cost` messages said."""
         key = record["run"], record["index"]
         if key != self._next and (self.progress or self._next is None):
             self.progress = None
@@ -132,9 +132,8 @@ def replay_bag(bag: Bag, tolerance: float = 0.0) -> Comparison:
     for record in records:
         key = record["run"], record.get("serial", 0)
         replay.follow(record, scored.get(key), thetas.get(key, ()), costs.get(key, ()))
-    result = replay.finish()
-    result.gaps += bag.notes
-    return result
+    replay.result.gaps += bag.notes
+    return replay.finish()
 
 
 def rescore_bag(bag: Bag, settings: EstimatorSettings) -> list[tuple[Capture, Estimate]]:

@@ -111,8 +111,9 @@ def _fit(progress: Progress) -> str:
     head = ("Parameter", "Fitted", "Standard deviation", "Over nominal", "Determined by the data")
     caveat = (
         "A parameter that is not determined trades off against others, with no effect on what the "
-        f"sensors see: its value is mostly the prior's. {progress.law.notice and 'Note that '}{progress.law.notice}"
+        "sensors see: its value is mostly the prior's."
     )
+    caveat += progress.law.notice and f" Note that {progress.law.notice}"
     return f"<h2>Fitted parameters</h2>{_table(head, rows)}<p>{escape(caveat)}</p>" if rows else ""
 
 

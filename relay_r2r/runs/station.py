@@ -48,7 +48,8 @@ class Station:
             for name in ("fired", "traces", "fallback")
         )
         fired, traces, fallback = (slot.read() for slot in self._slots)
-        memory = wire.read_header(fired) if fired else {"serials": {}, "device": driver.identity}
+        blank = wire.text_packet({"serials": {}, "device": driver.identity})
+        memory = wire.read_header(fired or blank)
         if memory["device"] != driver.identity:
             self.close()
             raise InputError(

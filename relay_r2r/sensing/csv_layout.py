@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import csv
 import re
+import unicodedata
+from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 from relay_r2r.errors import InputError
 
@@ -43,7 +46,7 @@ class Layout:
 
 def parse_unit(text: str) -> tuple[str, float] | None:
     """A unit as its SI unit and a factor on it, or ``None`` if ``text`` is no unit."""
-    text = text.strip().strip("()[]<>").strip()
+    text = unicodedata.normalize("NFKC", text).strip().strip("()[]<>").strip()
     lower = text.lower()
     for word, prefix in _WORDS.items():
         lower = lower.replace(word, prefix)
@@ -54,7 +57,11 @@ def parse_unit(text: str) -> tuple[str, float] | None:
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
-    cells = line.split() if delimiter is None else next(csv.reader([line], delimiter=delimiter), [])
+    if delimiter is None:
+        # A comment mark is no column, and a unit in brackets belongs to the name before it.
+        cells = re.findall(r"[^\s(\[]\S*\s+[(\[]\S*|\S+", line.lstrip("#% "))
+    else:
+        cells = next(csv.reader([line], delimiter=delimiter), [])
     return [cell.strip().strip("'\"").strip() for cell in cells]
 
 
@@ -68,17 +75,14 @@ def find_layout(lines: list[str]) -> Layout:
         (_numbers_under(lines, delimiter) for delimiter in (";", "\t", ",", None, "|")),
         key=lambda candidate: candidate[0],
     )
-    (count, _), delimiter, rows, used = found
+    (count, *_), delimiter, rows, used = found
     if count < 2:
         raise InputError(
             "it holds no table of numbers. Export the capture as CSV with one sample a row and "
             "plain numbers, or as WAV."
         )
     numeric = [all(i < len(row) and is_number(row[i]) for i in used) for row in rows]
-    # The table starts with two rows of numbers, unlike a setting or channels named 1 and 2.
-    first = next(
-        (k for k in range(len(rows) - 1) if numeric[k] and numeric[k + 1]), numeric.index(True)
-    )
+    first = _first_row(rows, used, numeric)
     cells = [rows[k][i] for k in range(first, len(rows)) if numeric[k] for i in used]
     comma, point = (any(mark in cell for cell in cells) for mark in ",.")
     if comma and point:
@@ -87,7 +91,9 @@ def find_layout(lines: list[str]) -> Layout:
             "Export it with one decimal mark and no thousands separator."
         )
     above = [row for row in rows[:first] if any(row)]
-    names, units = _headings(above, used)
+    # Split at spaces, a name of two words would push the later ones onto the wrong columns.
+    aligned = delimiter is not None or all(len(row) <= len(used) for row in above[-1:])
+    names, units = _headings(above if aligned else [], used)
     columns = [
         _column(i, n + 1, name, unit)
         for n, (i, name, unit) in enumerate(zip(used, names, units, strict=True))
@@ -101,27 +107,48 @@ def find_layout(lines: list[str]) -> Layout:
     return Layout(first, delimiter, comma, columns, any(names), _settings([*above, *beside], used))
 
 
+def _fractional(cell: str) -> bool:
+    return is_number(cell) and not cell.lstrip("+-").isdecimal()
+
+
+def _first_row(rows: list[list[str]], used: list[int], numeric: list[bool]) -> int:
+    """Two rows of numbers start the table, unlike a setting or channels named 1 and 2.
+
+    So does a row that begins with a time, even a damaged one, which is then reported.
+    """
+    filled = [k for k, row in enumerate(rows) if any(row)]
+    for k, following in pairwise(filled):
+        timed = 0 < used[-1] < len(rows[k]) and _fractional(rows[k][used[0]])
+        if timed or (numeric[k] and numeric[following]):
+            return k
+    return numeric.index(True)
+
+
 def _numbers_under(
     lines: list[str], delimiter: str | None
-) -> tuple[tuple[int, bool], str | None, list[list[str]], list[int]]:
+) -> tuple[tuple[int, bool, bool], str | None, list[list[str]], list[int]]:
     """How many lines have numbers in the same columns, and whether those are all that they hold."""
     try:
         rows = [split(line, delimiter) for line in lines]
     except csv.Error:
         rows = []
-    patterns: dict[tuple[int, ...], int] = {}
+    patterns: Counter[tuple[int, ...]] = Counter()
+    mixed: Counter[tuple[int, ...]] = Counter()  # rows that also hold text, such as a remark
     for row in rows:
         used = tuple(index for index, cell in enumerate(row) if is_number(cell))
         if used and len(used) == sum(map(bool, row)):
-            patterns[used] = patterns.get(used, 0) + 1
-    used, count = max(patterns.items(), key=lambda item: item[1], default=((), 0))
+            patterns[used] += 1
+        elif len(used) > 1 and delimiter:
+            mixed[used] += 1
+    used, count = next(iter((patterns + mixed).most_common(1)), ((), 0))
     # "0,5" is one number under any delimiter but the comma, which splits real columns far oftener.
-    return (count, len(used) > 1), delimiter, rows, list(used)
+    return (count, patterns[used] > mixed[used], len(used) > 1), delimiter, rows, list(used)
 
 
 def _headings(above: list[list[str]], used: list[int]) -> tuple[list[str], list[str]]:
     """The columns' names and units, from the one or two rows above the table."""
-    rows = [[row[i] if i < len(row) else "" for i in used] for row in above[-2:]]
+    cells = ([row[i] if i < len(row) else "" for i in used] for row in above)
+    rows = [row for row in cells if not any(map(_fractional, row))][-2:]
     blank = [""] * len(used)
     if not rows:
         return blank, blank
@@ -136,6 +163,7 @@ def _headings(above: list[list[str]], used: list[int]) -> tuple[list[str], list[
 
 
 def _column(index: int, number: int, name: str, unit_cell: str) -> Column:
+    name = unicodedata.normalize("NFKC", name)
     unit = parse_unit(unit_cell) if unit_cell else None
     match = re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]]|(?:[_/ ,]|\bin )\s*([^\s_/,]+))", name)
     inside = parse_unit(match[2] or match[3] or "") if match else None

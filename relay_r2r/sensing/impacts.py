@@ -89,10 +89,10 @@ def find_impacts(signal: Signal, settings: DetectorSettings, *, peak: bool = Fal
             continue
         ahead = np.abs(filtered[first * block : (first + 2 * _ATTACK) * block])
         level = min(max(3 * math.sqrt(before[first]), 0.2 * ahead.max()), 0.9 * ahead.max())
-        onset = first * block + int(np.argmax(ahead >= level))
+        onset = int(first) * block + int(np.argmax(ahead >= level))
         free = onset // block + _ATTACK
         ring = filtered[onset : onset + span * block]
-        rms = math.sqrt(max(float(ring @ ring) / (span * block) - floor, 0.0))
+        rms = math.sqrt(max(float(ring @ ring) - floor * ring.size, 0.0) / (span * block))
         strength = float(np.abs(ring).max()) if peak else rms
         hits.append(Hit(signal.start + onset * signal.period, strength))
 
@@ -132,19 +132,34 @@ def _band_pass(signal: Signal, settings: DetectorSettings) -> Floats:
             f"at {1 / signal.period:g} samples a second nothing lies above detector.low_cut, "
             f"{settings.low_cut:g} Hz. Sample faster, or lower it."
         )
-    # The filter is causal, so that nothing rings before an impact. It settles on a lead-in that
-    # continues the trace's offset and hum backwards.
-    lead = min(round(2 / settings.low_cut / signal.period), values.size // 2)
-    steps = np.arange(-lead, lead // 2 + 3) / lead
-    trend = np.polyfit(steps[lead:], values[: lead // 2 + 3], 1)
-    padded = np.concatenate([np.polyval(trend, steps[:lead]), values])
+    # The filter is causal, so that nothing rings before an impact.
+    lead = _lead_in(values, 1 / (settings.low_cut * signal.period))
+    padded = np.concatenate([lead, values])
     padded -= padded[0]
     # A corner far below what so short a trace resolves would only make the filter inexact.
     low = max(settings.low_cut * signal.period, 0.5 / values.size)
     high = settings.high_cut * signal.period
     sections = _sections(low, high if high > low else 0.5)
-    filtered: Floats = sosfilt(sections, padded)[lead:]
+    filtered: Floats = sosfilt(sections, padded)[lead.size :]
     return filtered
+
+
+def _lead_in(values: Floats, cycle: float) -> Floats:
+    """The trace's offset and hum, continued backwards for the filter to settle on.
+
+    ``cycle`` is the high-pass corner's period, in samples.
+    """
+    head = min(round(cycle), values.size // 4) + 8
+    jumps = np.abs(np.diff(values[:head]))
+    struck = np.flatnonzero(jumps > 30 * np.partition(jumps, head // 4)[head // 4])
+    if struck.size and struck[0] < max(head // 16, 3):
+        return np.full(head, np.median(values[:head]))
+    # A cubic follows hum closely. A line is safer before an early impact, or in a short trace.
+    degree, length = (1, 2 * head) if struck.size or 2 * head < cycle else (3, round(6 * cycle))
+    head = int(struck[0]) if struck.size else head
+    steps = np.arange(-length, head) / head
+    trend = np.polyfit(steps[length:], values[:head], degree)
+    return np.asarray(np.polyval(trend, steps[:length]), dtype=np.float64)
 
 
 @lru_cache(maxsize=16)

@@ -14,6 +14,7 @@ from relay_r2r.sensing.signal import Signal
 
 KEPT_SECONDS = 10.0
 MOST_MESSAGES = 200_000
+_JITTER = 2e-3  # s: a shorter loss cannot be told from late delivery
 TYPES = ("none", "imu", "float32_array", "float64_array", "int16_array", "float32", "float64")
 
 
@@ -79,7 +80,10 @@ class Stream:
         # Blocks only ever arrive late, so the one that was least late dates them all.
         sizes = np.cumsum([values.size for _, values in later[:count]])
         origins = times - sizes / settings.rate
-        if origins[-1] - origins.min() > settings.margin or origins.min() > start:
+        # After a lost block, every later one seems late by its duration.
+        slip = origins[times >= end].min() - origins.min()
+        block = np.diff(sizes, prepend=0).min() / settings.rate
+        if slip > max(0.8 * block, _JITTER) or origins.min() > start:
             raise _gap()
         begin = max(round((first - origins.min()) * settings.rate), 0)
         stop = round((last - origins.min()) * settings.rate)

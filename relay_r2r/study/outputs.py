@@ -21,7 +21,8 @@ def table(study: Results) -> list[list[str]]:
     """One row per strategy and spread, under a row of headings."""
     rows = [[
         "strategy", "spread", f"P90 at {study['operations']} (m/s)", "95 % interval", "paper",
-        f"90 % stay under {study['threshold']:.3g} m/s from", "mean impact (m/s)", "failed closings",
+        f"90 % stay under {study['threshold']:.3g} m/s from", "mean impact (m/s)",
+        "failed closings",
     ]]  # fmt: skip
     for r in study["results"]:
         rows.append([

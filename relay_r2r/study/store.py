@@ -104,7 +104,8 @@ def _check_same(path: Path, settings: object) -> None:
         raise InputError(f"{path} is damaged, or no study's. Choose another --out.") from None
     if version != VERSION:
         raise InputError(
-            f"{path} has format version {version}, and this release reads {VERSION}. Upgrade relay_r2r."
+            f"{path} has format version {version}, and this release reads {VERSION}. "
+            "Upgrade relay_r2r."
         )
     assert isinstance(settings, dict)
     for key, value in before.items():

@@ -22,7 +22,7 @@ from relay_r2r.sensing.signal import Signal
 
 
 class Trials(NamedTuple):
-    """The true hardest impact in m/s, and whether the relay closed. Shapes (operations, devices)."""
+    """The true hardest impact in m/s, and whether it closed. Shapes (operations, devices)."""
 
     impact: NDArray[np.float32]
     closed: Mask

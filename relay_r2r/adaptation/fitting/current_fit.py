@@ -35,7 +35,7 @@ def fit_current(
     covariance: Floats,
     starts: Floats | None = None,
 ) -> Fit:
-    """An iterated Kalman update, by Levenberg-Marquardt. It sets out from the best of ``starts``."""
+    """An iterated Kalman update, by Levenberg-Marquardt, from the best of ``starts``."""
     edges = np.linspace(0, current.size, min(BINS, current.size // 2) + 1).astype(int)
     widths = np.diff(edges)
     measured = np.add.reduceat(current, edges[:-1]) / widths

@@ -19,8 +19,8 @@ from relay_r2r.adaptation.fitting.device_model import (
 from relay_r2r.adaptation.fitting.impact_filter import PARTICLES, update_ensemble
 from relay_r2r.adaptation.fitting.planner import expected_impacts, plan
 from relay_r2r.adaptation.search import Readings
-from relay_r2r.adaptation.tolerant_coordinates import TolerantCoordinates, TolerantState
 from relay_r2r.adaptation.settings import LawSettings, TargetSettings
+from relay_r2r.adaptation.tolerant_coordinates import TolerantCoordinates, TolerantState
 from relay_r2r.arrays import Floats
 from relay_r2r.errors import InputError
 from relay_r2r.measurement import Measurement
@@ -74,19 +74,21 @@ class Fitter:
         self._fallback = self._new_fallback(theta)
         particles = np.random.default_rng(0).standard_normal((PARTICLES, SIZE)) * PRIOR_DEVIATION
         self.state = FitterState(
-            mode=IMPACTS, notice="", operations=0, age=0, theta=theta.copy(), move=0.0, expected=0.0,
-            particles=particles, mean=np.zeros(SIZE), covariance=np.diag(PRIOR_DEVIATION**2),
+            mode=IMPACTS, notice="", operations=0, age=0, theta=theta.copy(), move=0.0,
+            expected=0.0, particles=particles, mean=np.zeros(SIZE),
+            covariance=np.diag(PRIOR_DEVIATION**2),
             drift=_LEAST_DRIFT, unexplained=0, evidence=-2.0, recent=np.zeros(3),
             best_theta=theta.copy(), best_cost=1e300, settled=False, fallback=self._fallback.state,
         )  # fmt: skip
 
     def ask(self) -> Floats:
-        return self._fallback.ask()[0] if self.state.mode == HANDED_OVER else self.state.theta
+        handed_over = self.state.mode == HANDED_OVER
+        return np.asarray(self._fallback.ask()[0]) if handed_over else self.state.theta
 
     def best(self) -> Floats:
         s = self.state
         if s.mode == HANDED_OVER:
-            return self._fallback.best()[0]
+            return np.asarray(self._fallback.best()[0])
         return s.theta if s.mode == CURRENT else s.best_theta
 
     def step(self) -> float:
@@ -146,7 +148,7 @@ class Fitter:
             self._plan(rng)
 
     def _track_current(self, seen: Measurement, rng: np.random.Generator) -> bool:
-        """Follow the device by its current. False, with the ensemble back in charge, if that fails."""
+        """Follow the device by its current. If that fails: False, and the ensemble takes over."""
         s, model = self.state, self._model
         prior = s.covariance + s.drift**2 * np.eye(SIZE)
         jumped = prior + _JUMP**2 * np.eye(SIZE)

@@ -36,7 +36,7 @@ def plan(
     generations: int,
     rng: np.random.Generator,
 ) -> tuple[Floats, float]:
-    """A better ``theta`` and its mean impact, by an evolution strategy that learns its covariance."""
+    """A better ``theta`` and its mean impact, by an evolution strategy with a covariance."""
     own = inverse(devices.mean(axis=0))
     # Besides the last plan: the devices' inverse, made for a lighter armature, which brakes less.
     lighter = own * np.where(np.arange(9) == 2, np.linspace(0.7, 1.0, 7)[:, None], 1.0)
