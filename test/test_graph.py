@@ -1,5 +1,6 @@
 """The plain description of the graph, which the launch files only translate."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -34,7 +35,8 @@ def test_the_recorder_takes_every_topic_and_never_an_earlier_bag():
     Path("run/bag").mkdir()
     command = ring.record_command()
     assert command[:5] == ["ros2", "bag", "record", "-o", str(ring.folder / "bag-2")]
-    assert {"/a/theta", "/a/waveform", "/a/traces", "/a/cost", "/a/journal"} <= set(command)
+    topics = ["/a/theta", "/a/waveform", "/a/traces", "/a/cost", "/a/journal"]
+    assert [t for t in [*topics, "/b/cost", "/a/costmap"] if re.search(command[-1], t)] == topics
 
 
 def test_a_replay_starts_no_driver_and_plays_no_waveform():

@@ -60,7 +60,9 @@ class Ring:
     def record_command(self) -> list[str]:
         """Records every topic of the ring, into a bag that does not exist yet."""
         topics = [*map(self.topic, TOPICS), "/parameter_events", "/diagnostics"]
-        return ["ros2", "bag", "record", "-o", str(unused(self.folder / "bag")), *topics]
+        # Humble has no --topics, and later releases deprecate a bare list. All have --regex.
+        wanted = f"^({'|'.join(topics)})$"
+        return ["ros2", "bag", "record", "-o", str(unused(self.folder / "bag")), "--regex", wanted]
 
 
 def unused(path: Path) -> Path:
