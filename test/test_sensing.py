@@ -52,6 +52,11 @@ def test_an_impact_at_the_very_start_of_a_trace_is_scored_like_any_other(rate, t
     assert early.cost == pytest.approx(late.cost, rel=0.05)
 
 
+def test_a_bounce_within_the_last_ring_is_timed_at_its_onset():
+    hits = estimate({"microphone": clicks([(0.008, 0.6), (0.0091, 0.45)], 500e3)}, MICROPHONE).hits
+    assert [hit.time for hit in hits] == pytest.approx([0.008, 0.0091], abs=5e-5)
+
+
 @pytest.mark.parametrize("sensor", ["vibration", "accelerometer"])
 def test_the_accelerometers_costs_are_proportional_to_the_impact(sensor):
     soft, hard = (

@@ -18,6 +18,7 @@ LEAST_SAMPLES = 64
 _BLOCKS_PER_WINDOW = 10
 _ATTACK = 4  # blocks in which an impact must stand out
 _RISE = 2.0  # in power, over the window before, for a new impact rather than the last one's ring
+_JUMP = 8.0  # the same, over the few blocks before, where that ring has died quickly
 _FAINTEST = 0.02  # of the hardest impact: below that lie echoes and the filter's own transients
 
 
@@ -78,19 +79,25 @@ def find_impacts(signal: Signal, settings: DetectorSettings, *, peak: bool = Fal
     before = np.concatenate([np.full(span, floor), energy])[: power.size]
     before[:span] += np.concatenate([[0], np.cumsum(power[: span - 1])])[: power.size] / span
     least = max(settings.threshold**2 * floor, _FAINTEST**2 * attack.max())
-    rising = (attack > least) & (attack > _RISE * before)
+    just_before = np.concatenate([np.full(_ATTACK, floor), attack[:-_ATTACK]])
+    rising = (attack > least) & ((attack > _RISE * before) | (attack > _JUMP * just_before))
 
     hits: list[Hit] = []
-    free = 0
-    for first in np.flatnonzero(
-        rising & ~np.roll(rising, 1) | (rising & (np.arange(rising.size) == 0))
-    ):
-        if first < free:
+    last = -span  # the block of the latest onset
+    for first in np.flatnonzero(np.diff(rising.astype(np.int8), prepend=0) == 1).tolist():
+        # Within the last impact's window, only a harder one is told from the beats of its ring.
+        peak_power = attack[first : first + _ATTACK].max()
+        beat = first < last + span - _ATTACK // 2 and peak_power < attack[max(last, 0)]
+        if beat or first < last + _ATTACK:
             continue
-        ahead = np.abs(filtered[first * block : (first + 2 * _ATTACK) * block])
-        level = min(max(3 * math.sqrt(before[first]), 0.2 * ahead.max()), 0.9 * ahead.max())
-        onset = int(first) * block + int(np.argmax(ahead >= level))
-        free = onset // block + _ATTACK
+        # In an earlier ring the rise is noticed late, so look back for where it is steepest.
+        near = np.arange(max(first - _ATTACK, last + _ATTACK, 0), first + 1)
+        best = int(near[np.argmax(attack[near] / (just_before[near] + least))])
+        start = max(best - 1, 0) * block
+        ahead = np.abs(filtered[start : start + (2 * _ATTACK + 1) * block])
+        level = max(3 * math.sqrt(max(just_before[best], floor)), 0.2 * ahead.max())
+        onset = start + int(np.argmax(ahead >= min(level, 0.9 * ahead.max())))
+        last = onset // block
         ring = filtered[onset : onset + span * block]
         rms = math.sqrt(max(float(ring @ ring) - floor * ring.size, 0.0) / (span * block))
         strength = float(np.abs(ring).max()) if peak else rms
