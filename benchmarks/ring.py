@@ -125,7 +125,7 @@ def real_ring(operations: int, sensor: str = "ideal") -> tuple[Floats, list[list
 
 def compare() -> None:
     ratios = []
-    for repeat in range(3):
+    for repeat in range(5):
         commands = [
             [sys.executable, __file__, "bare", str(i), f"/bare_{os.getpid()}_{repeat}"]
             for i in range(4)

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -57,15 +58,18 @@ def kernel() -> None:
 
     batch, factors = Batch(FEEDFORWARD, NOMINAL, 0.05), tolerance_factors(0.05, 1, 0, 1024)
     thetas = np.ones_like(factors)
-    batch.close(factors, batch.strokes(thetas))
-    yardstick, started = ordinary_seconds(), time.perf_counter()
-    for _ in range(200):
-        batch.close(factors, batch.strokes(thetas))
-    each = (time.perf_counter() - started) / (200 * len(factors))
-    print(
-        f"solve_ivp {1e3 * yardstick:.2f} ms, kernel with its waveform {1e6 * each:.2f} µs: "
-        f"{yardstick / each:.0f} times"
-    )
+    strokes = batch.strokes(thetas)
+    batch.close(factors, strokes)
+    yardstick = ordinary_seconds()
+    for name, call in (
+        ("kernel", lambda: batch.close(factors, strokes)),
+        ("kernel with its waveform", lambda: batch.close(factors, batch.strokes(thetas))),
+    ):
+        each = timeit.timeit(call, number=200) / (200 * len(factors))
+        print(
+            f"solve_ivp {1e3 * yardstick:.2f} ms, {name} {1e6 * each:.2f} µs: "
+            f"{yardstick / each:.0f} times"
+        )
     # A function from numba's cache cannot show its code, so this one is compiled afresh.
     step = njit(error_model="numpy", fastmath={"contract"})(compiled._step.py_func)
     step(np.ones(1, compiled.BLOCK)[0], batch.plant, 0.0, 1e-6)
