@@ -146,6 +146,17 @@ def test_the_tolerant_hybrid_follows_a_moving_optimum_where_the_printed_one_stal
     assert errors[0] < 0.05 < errors[1]
 
 
+def test_the_tolerant_hybrid_probes_a_noisy_plateau_at_two_distances():
+    law, distances = r2r.make_law("ac-hy", AXES), []
+    for k in range(200):
+        theta = law.ask()
+        distances.append(round(float(np.linalg.norm(theta - law.best)), 9))
+        # Only the first probe helps, and the centre never reads the same twice.
+        at_best = k == 1 or (k > 1 and distances[-1] == 0)
+        law.tell(r2r.Measurement(9.0 + 1e-6 * k if at_best else 9.1))
+    assert set(distances[-12:]) == {0.0, 0.5, 1.0}
+
+
 @pytest.mark.parametrize("strategy", ["ac-df", "ac-gb", "ac-hy"])
 def test_a_switch_within_r2r_ac_keeps_the_whole_search(strategy):
     law = r2r.make_law("ac-df" if strategy == "ac-hy" else "ac-hy", AXES)
