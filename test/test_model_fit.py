@@ -3,6 +3,8 @@ import json
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from noise_and_drift import CASES, impacts
 from support import FEEDFORWARD, NOMINAL, cli, cli_json, needs, records
 
@@ -75,6 +77,38 @@ def test_its_state_resumes_exactly(hidden):
     adapt(law, 3, **hidden)
     twin = r2r.restore_law(json.loads(json.dumps(law.state(), allow_nan=False)), FEEDFORWARD)
     assert adapt(law, 3, **hidden) == adapt(twin, 3, **hidden)
+
+
+@pytest.mark.parametrize("gain", [0.0, 0.1, -1.0, 10.0])
+def test_a_current_at_a_wrong_gain_is_named_and_left_out(gain):
+    laws = [r2r.make_law("model-fit", FEEDFORWARD) for _ in range(2)]
+    seen = r2r.simulate(DEVICE, FEEDFORWARD.waveform(laws[0].ask())).measurement
+    for law, current in zip(laws, (gain * seen.current, None), strict=True):
+        law.tell(dataclasses.replace(seen, current=current))
+    assert f"peaks at {gain:g} times" in laws[0].notice
+    assert laws[0].ask().tolist() == laws[1].ask().tolist()
+    adapt(laws[0], 1)
+    assert laws[0].notice == ""
+
+
+@settings(max_examples=8)
+@given(
+    gain=st.floats(0.5, 2.0),
+    shift=st.integers(0, 700),
+    noise=st.sampled_from([0.0, 0.002, 0.2]),
+    cost=st.sampled_from([0.0, 1e-9, 1.0, 1e30]),
+    time=st.sampled_from([None, 0.0, 1e3]),
+)
+def test_no_measurement_breaks_it(gain, shift, noise, cost, time):
+    """A stored record is applied again at every resume, so one that raised would end the run."""
+    law, rng = r2r.make_law("model-fit", FEEDFORWARD), np.random.default_rng(0)
+    adapt(law, shift % 2)
+    for _ in range(3):
+        current = r2r.simulate(DEVICE, FEEDFORWARD.waveform(law.ask())).current
+        current = gain * np.roll(current, shift) + noise * rng.standard_normal(current.size)
+        law.tell(r2r.Measurement(cost, time, current))
+    assert np.isfinite(law.ask()).all()
+    assert json.dumps(law.state(), allow_nan=False)
 
 
 def test_a_current_of_the_wrong_length_is_refused():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from relay_r2r.adaptation.controller import Differentiable
-from relay_r2r.adaptation.fitting.device_model import SIZE, DeviceModel
+from relay_r2r.adaptation.fitting.device_model import DeviceModel
 from relay_r2r.adaptation.fitting.fitter import Fitter
 from relay_r2r.adaptation.search import Readings, Search
 from relay_r2r.adaptation.settings import LawSettings
@@ -29,7 +29,6 @@ class ModelFit(Search):
             )
         require("numba", "The strategy model-fit")
         model = DeviceModel(controller)
-        model.close(np.zeros((1, SIZE)), start)  # compiles now, not in the middle of a run
         self.fitters = [Fitter(model, theta) for theta in start]
         self.state = self.fitters[0].state
 

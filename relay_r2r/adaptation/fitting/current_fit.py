@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from relay_r2r.arrays import Floats
 BINS = 72  # the trace is averaged into this many, which keeps its shape and little of its noise
 _PROBE = 1e-4  # in x, for the Jacobian
 _FLOOR = 5e-4  # of the peak current: no bin is trusted beyond this, however clean the trace
+_MOST_GAIN = 2.0  # by which the peak may differ from the nominal device's
 _DAMPING = np.array([0.0, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1])
 
 
@@ -27,6 +29,17 @@ class Fit(NamedTuple):
     surprise: float
 
 
+def current_doubt(model: DeviceModel, current: Floats) -> str:
+    """Why ``current`` cannot be this coil's, or nothing. The pull-in sets the peak, at any θ."""
+    share = float(current[np.argmax(np.abs(current))]) / model.peak_current
+    if 1 / _MOST_GAIN < share < _MOST_GAIN:
+        return ""
+    return (
+        f"the coil current peaks at {share:.2g} times the model's, so it is not used. Check its "
+        "channel, gain and polarity, and actuator.resistance."
+    )
+
+
 def fit_current(
     model: DeviceModel,
     theta: Floats,
@@ -36,6 +49,20 @@ def fit_current(
     starts: Floats | None = None,
 ) -> Fit:
     """An iterated Kalman update, by Levenberg-Marquardt, from the best of ``starts``."""
+    try:
+        return _fit(model, theta, current, mean, covariance, starts)
+    except np.linalg.LinAlgError:  # the search left the range in which x changes the current
+        return Fit(mean, covariance, math.inf, math.inf)
+
+
+def _fit(
+    model: DeviceModel,
+    theta: Floats,
+    current: Floats,
+    mean: Floats,
+    covariance: Floats,
+    starts: Floats | None,
+) -> Fit:
     edges = np.linspace(0, current.size, min(BINS, current.size // 2) + 1).astype(int)
     widths = np.diff(edges)
     measured = np.add.reduceat(current, edges[:-1]) / widths

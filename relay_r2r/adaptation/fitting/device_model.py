@@ -31,6 +31,9 @@ class DeviceModel:
         self.uncontrolled = feedforward.uncontrolled_cost
         self.stroke_time = feedforward.shape.stroke_time
         self._batch = Batch(feedforward, feedforward.actuator, 0.25)
+        # This also compiles the kernel now, and not in the middle of a run.
+        nominal = self.close(np.zeros((1, SIZE)), feedforward.nominal[None], current=True)
+        self.peak_current = float(nominal.current.max())
 
     def close(
         self, x: Floats, thetas: Floats, which: Integers | None = None, *, current: bool = False

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from relay_r2r.adaptation.fitting.current_fit import fit_current
+from relay_r2r.adaptation.fitting.current_fit import current_doubt, fit_current
 from relay_r2r.adaptation.fitting.device_model import (
     NAMES,
     PRIOR_DEVIATION,
@@ -136,6 +136,9 @@ class Fitter:
         if s.mode == HANDED_OVER:
             self._tell_fallback(seen, rng)
             return
+        s.notice = "" if seen.current is None else current_doubt(model, seen.current)
+        if s.notice:
+            seen = replace(seen, current=None)
         # An old reading counts for less, as it may have been lucky.
         s.best_cost = min(1.1 * s.best_cost, 1e300)
         if cost <= s.best_cost:
@@ -189,14 +192,8 @@ class Fitter:
         starts = s.particles[rng.choice(PARTICLES, 96, replace=False)]
         fit = fit_current(model, s.theta, seen.current, np.zeros(SIZE), prior, starts)
         if fit.misfit <= _EXPLAINED:
-            s.mode, s.mean, s.covariance, s.unexplained, s.age = (
-                CURRENT,
-                fit.mean,
-                fit.covariance,
-                0,
-                0,
-            )
-            s.notice = ""
+            s.mode, s.mean, s.covariance = CURRENT, fit.mean, fit.covariance
+            s.unexplained = s.age = 0
         else:
             s.unexplained += 1
 
