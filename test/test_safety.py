@@ -83,6 +83,26 @@ def test_any_error_leaves_the_coil_off(error):
     assert not guard.driver.on
 
 
+def test_a_failed_release_is_tried_again_after_a_pause_and_keeps_its_cause(monkeypatch):
+    guard, now = guarded(Coil())
+
+    def time_out():
+        raise r2r.DriverError("no answer")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(guard.driver, "release", time_out)
+        for _ in range(2):
+            with pytest.raises(r2r.DriverError, match="may still be on: no answer"):
+                guard.play(GENTLE, 1, hold=False)
+            assert guard.wait() == 0.5
+            now[0] += 0.5
+    with pytest.raises(r2r.DriverError, match=r"limits\.rate"):  # the relay has only just opened
+        guard.play(GENTLE, 1, hold=False)
+    now[0] += guard.wait()
+    guard.play(GENTLE, 1, hold=False)
+    assert (guard.driver.plays, guard.driver.on) == (2, False)
+
+
 def test_a_device_has_one_owner_at_a_time():
     guard, _ = guarded(Coil())
     with pytest.raises(r2r.DriverError, match="another process"):

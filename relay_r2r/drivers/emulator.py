@@ -68,6 +68,8 @@ class Board:
         self._captured = {1: np.zeros(BUFFER), 2: np.zeros(BUFFER)}
         self._started = self._played = False
         self._filled_at = np.inf
+        # The first closing loads the sensors' libraries, which takes longer than a driver waits.
+        SimulatedDriver(simulation).observe(Waveform(np.zeros(100), 2e-5), 0)
 
     @property
     def coil_volts(self) -> float:

@@ -23,6 +23,8 @@ from relay_r2r.locks import try_lock
 from relay_r2r.physics.waveform import Waveform
 from relay_r2r.sensing.signal import Signal
 
+RETRY_RELEASE = 0.5  # s
+
 
 @dataclass(frozen=True)
 class Limits(Settings):
@@ -99,9 +101,12 @@ class Guard:
         # The process before this one may have fired a moment ago.
         self._last_start = clock() if hardware else -math.inf
         self._off_by = self._heard_by = math.inf
+        self._stuck_at: float | None = None  # when a release last failed, until one succeeds
 
     def wait(self) -> float:
-        """Seconds until the rate limit allows a closing."""
+        """Seconds until the rate limit allows a closing, or a failed release another try."""
+        if self._stuck_at is not None:
+            return max(self._stuck_at + RETRY_RELEASE - self._clock(), 0.0)
         gap = 1 / self.limits.rate if self.limits.rate else 0.0
         return max(self._last_start + gap - self._clock(), 0.0)
 
@@ -119,6 +124,8 @@ class Guard:
 
     def play(self, waveform: Waveform, operation: int, *, hold: bool) -> dict[str, Signal]:
         """Play within the limits. The coil ends off unless ``hold``, and after any error."""
+        if self._stuck_at is not None:
+            self.release()
         if refusal := self.refusal(waveform):
             raise DriverError(refusal)
         started = self._clock()
@@ -153,8 +160,10 @@ class Guard:
         try:
             self.driver.release()
         except Exception as error:
-            self._off_by = self._clock()
+            self._off_by = self._stuck_at = self._clock()
             raise DriverError(f"the coil may still be on: {error}") from error
+        if self._stuck_at is not None:  # the relay may only be opening now
+            self._last_start, self._stuck_at = self._clock(), None
         self.energised = False
         self._off_by = self._heard_by = math.inf
 

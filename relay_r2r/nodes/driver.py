@@ -13,13 +13,12 @@ from rclpy.task import Future
 from std_srvs.srv import SetBool
 
 from relay_r2r.drivers.base import DriverError
+from relay_r2r.drivers.safety import RETRY_RELEASE
 from relay_r2r.nodes.base import Alarm, StageNode, Status
 from relay_r2r.runs.journal import StorageError
 from relay_r2r.runs.ring import Capture, Drive, Outcome, Ticket
 from relay_r2r.runs.station import Station
 from relay_r2r.sensing.estimator import closure
-
-_RETRY_RELEASE = 0.5  # s
 
 
 @dataclass
@@ -122,6 +121,8 @@ class DriverNode(StageNode):
             self._problem = str(error)
             return None
         self._problem, self._fault = "", capture.fault
+        if capture.fault:
+            self.get_logger().warning(capture.fault)
         self._watch_coil()
         self.send("traces", self._station.packet)
         return capture
@@ -207,7 +208,7 @@ class DriverNode(StageNode):
                 self._station.guard.release()
         except DriverError as error:
             self._problem = str(error)
-            self._off_alarm.set(_RETRY_RELEASE)
+            self._off_alarm.set(RETRY_RELEASE)
             return False
         self._problem = ""
         return True
