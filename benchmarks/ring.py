@@ -96,14 +96,15 @@ def megabytes(process: subprocess.Popen[str]) -> float:
     )
 
 
-def real_ring(operations: int, sensor: str = "ideal") -> tuple[Floats, list[list[float]]]:
+def real_ring(
+    operations: int, sensor: str = "ideal", strategy: str = "ac-hy"
+) -> tuple[Floats, list[list[float]]]:
     """Each operation's time, and the four nodes' peak memory after each tenth of the run."""
     namespace = f"/ring_{os.getpid()}_{time.time_ns()}"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        settings = updated(
-            RunSettings(), {"adaptation.operations": operations, "cost_estimator.sensor": sensor}
-        )
+        chosen = {"adaptation.strategy": strategy, "cost_estimator.sensor": sensor}
+        settings = updated(RunSettings(), {"adaptation.operations": operations, **chosen})
         graph.write_parameters(graph.in_folder(settings, folder), folder)
         commands = [node_command(node, namespace, folder / graph.PARAMETERS) for node in NODES]
         commands[NODES.index("driver")][1:4] = [__file__, "driver"]
@@ -140,11 +141,12 @@ def compare() -> None:
             flush=True,
         )
     print(f"median {np.median(ratios):.2f} times")
-    peaks = real_ring(OPERATIONS // 3, "microphone")[1][-1]
-    print(
-        "peak MB, with the microphone:",
-        ", ".join(f"{n} {mb:.0f}" for n, mb in zip(NODES, peaks, strict=True)),
-    )
+    for strategy in ("ac-hy", "model-fit"):
+        peaks = real_ring(OPERATIONS // 3, "microphone", strategy)[1][-1]
+        print(
+            f"peak MB, with the microphone and {strategy}:",
+            ", ".join(f"{n} {mb:.0f}" for n, mb in zip(NODES, peaks, strict=True)),
+        )
 
 
 def soak() -> None:

@@ -1,4 +1,5 @@
 # A template for your own device, in SI units. The values are the paper's Table 1.
+# docs/hardware.md says how to estimate yours.
 # Under `/**` they serve both the feedforward law's model and the simulated unit.
 
 /**:
@@ -21,7 +22,7 @@
   ros__parameters:
     waveform:
       # Scale these five with the stroke time, which is about 1.5 times the time that an
-      # uncontrolled closing takes.
+      # uncontrolled closing takes. A run warns if it is too short, and says what would do.
       precharge_time: 2.0e-3
       stroke_time: 3.5e-3
       ramp_time: 4.0e-3

@@ -135,3 +135,12 @@ def test_a_capture_past_the_limit_is_refused_without_reading_it():
 def test_silence_is_not_reported_as_a_soft_landing():
     done = cli("cost", saved("".join(CLEAN.splitlines(keepends=True)[:480])))
     assert "does not show that the relay closed" in done.err
+
+
+@pytest.mark.parametrize(("first", "last"), [(-2e-3, 2e-2), (-2e-2, 2e-3), (0.0, 0.15)])
+def test_times_that_a_spreadsheet_rounded_to_three_digits_still_give_the_rate(first, last):
+    times = np.linspace(first, last, round((last - first) * 1e5) + 1)
+    rows = "".join(f"{time:.2E},{k % 7}\n" for k, time in enumerate(times))
+    Path("a.csv").write_text(f"Time (s),CH1\n{rows}")
+    assert cli_json("cost", "a.csv")["sample_period"] == pytest.approx(1e-5)
+    assert "own 100000 samples" in cli("cost", "a.csv", "--rate", 48000).err

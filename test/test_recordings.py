@@ -197,3 +197,8 @@ def test_the_exported_table_compiles(recorded):
     )
     subprocess.run(["cc", "-std=c99", "-Wall", "-Werror", "main.c", "-o", "main"], check=True)
     assert subprocess.run(["./main"], check=False).returncode == 12
+
+
+def test_a_run_that_measured_nothing_is_not_exported():
+    open_ring().close()
+    assert "nothing was learned" in refused("export", "run")

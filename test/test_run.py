@@ -2,6 +2,7 @@
 
 import shutil
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from support import (
 )
 
 import relay_r2r as r2r
+from relay_r2r.cli import main
 from relay_r2r.runs.changes import Tuning
 from relay_r2r.runs.journal import StorageError
 
@@ -165,3 +167,57 @@ def test_a_live_change_outlasts_a_restart_until_that_key_is_launched_anew():
     tuning.change({"strategy": "ps"})
     tuning.close()
     assert [strategy(), strategy(rate=3), strategy(strategy="ac-gb")] == ["ps", "ps", "ac-gb"]
+
+
+@pytest.mark.parametrize("flags", [("--arm",), ("--address", "127.0.0.1"), ("--port", 5000)])
+def test_a_benchs_flag_never_runs_the_simulator(flags):
+    assert "backend is `simulated`" in refused("run", "--no-ros", *flags)
+
+
+def test_of_several_parameter_files_the_later_wins():
+    first = parameter_file({"adaptation.operations": 9, "adaptation.strategy": "ps"}, "a.yaml")
+    second = parameter_file({"adaptation.operations": 2}, "b.yaml")
+    run = ("run", "--no-ros", "--out", "run", "--params", first, "--params", second)
+    assert len(cli_json(*run)["costs"]) == 2
+    assert records(kind="checkpoint")[0]["settings"]["strategy"] == "ps"
+    parameter_file({"adaptation.rate": -1.0}, "a.yaml")
+    assert f"{first}: adaptation: rate" in refused(*run)
+
+
+ALL_BUT_MASS = {
+    f"{node}.actuator.{key}": 1.01 * value
+    for node in ("feedforward", "driver")
+    for key, value in vars(NOMINAL).items()
+    if key != "mass"
+}
+
+
+@pytest.mark.parametrize(
+    ("changes", "warning"),
+    [
+        ({"feedforward.actuator.mass": 1.5e-3}, "still the paper's relay."),
+        (ALL_BUT_MASS, "actuator.mass: still the paper's"),
+        ({"feedforward.waveform.precharge_time": 0.2}, "Check that it is in seconds"),
+    ],
+)
+def test_a_likely_slip_in_a_parameter_file_gets_a_warning(changes, warning):
+    done = cli("run", "--no-ros", "--operations", 1, "--params", parameter_file(changes))
+    assert (done.code, done.err.count("warning"), warning in done.err) == (0, 1, True)
+
+
+def test_a_run_that_ends_on_a_probe_also_gives_its_best():
+    result = cli_json("run", "--no-ros", "--operations", 8)
+    assert result["best_impact"] == min(result["costs"]) < result["final_impact"]
+
+
+@pytest.mark.parametrize("module", ["relay_r2r.cli.main", "relay_r2r.nodes.main"])
+def test_the_executables_can_handle_ctrl_c_before_the_slow_imports(module):
+    program = f"import sys, {module}; print(sorted({{'numpy', 'yaml'}} & sys.modules.keys()))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"
+
+
+def test_ctrl_c_while_starting_leaves_no_traceback(monkeypatch):
+    parser = main.parser
+    monkeypatch.setattr(main, "parser", lambda: signal.raise_signal(signal.SIGINT) or parser())
+    assert cli("run", "--no-ros", "--out", "run") == (130, "", "\nrelay-r2r: interrupted.\n")
+    assert not Path("run").exists()

@@ -38,3 +38,14 @@ def test_a_repeated_or_bad_capture_changes_nothing():
     assert "used already" in refused("step", "run", "scope.csv")
     assert "bad.csv" in refused("step", "run", "bad.csv")
     assert len(records(kind="plain")) == 1
+
+
+def test_another_channel_than_the_calibrated_one_is_refused():
+    state = cli_json("step", "run")
+    play_and_capture(state["waveform"], 1)
+    cli_json("step", "run", "scope.csv", "--channel", "CH1")
+    play_and_capture(state["waveform"], 2)
+    assert "calibrated on channel CH1" in refused("step", "run", "scope.csv", "--channel", "CH2")
+    assert "serve twice" in refused("step", "run", "scope.csv", "--contact-channel", "CH1")
+    assert "folder first" in refused("step", "scope.csv")
+    assert cli_json("step", "run", "scope.csv", "--channel", "1")["result"]["kind"] == "plain"

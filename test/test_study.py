@@ -171,3 +171,22 @@ def test_the_interval_is_the_one_that_resampling_gives():
     values = rng.exponential(size=2000)
     resampled = np.percentile(rng.choice(values, (2000, 2000)), 90, axis=1)
     assert bootstrap_p90(values) == pytest.approx(np.percentile(resampled, [2.5, 97.5]), rel=0.02)
+
+
+@fast
+def test_a_folders_tables_keep_the_strategies_of_earlier_commands():
+    command = ("study", "--operations", 5, "--out", "s", "--workers", 1)
+    cli_json(*command, "--trials", 4, "--strategy", "ac-df")
+    assert len(cli_json(*command, "--trials", 4)["results"]) == 1
+    stored = json.loads(Path("s/results.json").read_text())["results"]
+    assert [result["strategy"] for result in stored] == ["ac-hy", "ac-df"]
+    assert Path("s/hy_against_df_5.png").exists()
+    cli_json(*command, "--trials", 6)
+    assert not Path("s/hy_against_df_5.png").exists()
+    assert "holds a study" in refused("report", "s")
+
+
+@fast
+def test_a_benchs_file_is_studied_on_simulated_devices():
+    command = ("study", "--trials", 1, "--operations", 2, "--workers", 1)
+    assert len(cli_json(*command, "--params", CONFIG / "red_pitaya.yaml")["results"][0]["p50"]) == 2

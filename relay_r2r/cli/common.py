@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from relay_r2r.errors import InputError
+from relay_r2r.physics.actuator import Actuator
 from relay_r2r.runs.checks import advice
 from relay_r2r.runs.configure import configure
 from relay_r2r.runs.graph import ARGUMENTS, PARAMETERS
@@ -47,24 +48,55 @@ def add_command(commands: Any, name: str, command: Callable[[Options], Result]) 
     return parser
 
 
+def add_params(parser: Parser, meaning: str) -> None:
+    meaning += "; of several, the later wins"
+    parser.add_argument(
+        "--params", type=Path, action="append", default=[], metavar="FILE", help=meaning
+    )
+
+
 def add_settings(parser: Parser, *flags: str) -> None:
     """--params, and the ``flags`` that win over it."""
-    parser.add_argument("--params", type=Path, metavar="FILE", help="a ROS 2 parameter file")
+    add_params(parser, "a ROS 2 parameter file")
     for flag in flags:
         parser.add_argument(f"--{flag}", help=_FLAGS[flag])
     parser.set_defaults(setting_flags=flags)
 
 
-def load_settings(options: Options, base: RunSettings | None = None) -> RunSettings:
+def load_settings(
+    options: Options, base: RunSettings | None = None, *, simulate: bool = False
+) -> RunSettings:
+    """``base``, then the files, then the flags. ``simulate`` sets any hardware backend aside."""
     given = {
         f"--{flag}": (ARGUMENTS[flag], value)
         for flag in options.setting_flags
         if (value := getattr(options, flag)) is not None
     }
+    if simulate:
+        given["the backend"] = ("driver.backend", "simulated")
     settings = configure(options.params, given, base=base)
+    backend = settings.driver.backend
+    unused = sorted(given.keys() & {"--address", "--port"}) if backend != "red_pitaya" else []
+    if getattr(options, "arm", False) and not settings.driver.hardware:
+        unused.append("--arm")
+    if unused:
+        raise InputError(
+            f"{unused[0]}: the driver's backend is `{backend}`, which has no use for it. Add your "
+            f"bench's file with --params, or leave {unused[0]} out."
+        )
     for note in advice(settings.feedforward):
         say(f"warning: {note}")
     return settings
+
+
+def warn_of_mismatch(settings: RunSettings) -> None:
+    """Say so if a user's own model is about to meet the default simulated device."""
+    driver, model = settings.driver, settings.feedforward.actuator
+    if not driver.hardware and driver.actuator == Actuator() != model:
+        say(
+            "warning: `actuator` is given for feedforward alone, so the simulated device is still "
+            "the paper's relay. To simulate yours, move it to a `/**` section."
+        )
 
 
 def stored_settings(folder: Path) -> RunSettings | None:

@@ -30,9 +30,7 @@ def register(commands: Any) -> None:
         "files", type=Path, nargs="+", metavar="FILE", help="a WAV file or an oscilloscope's CSV"
     )
     parser.add_argument("--sensor", choices=SENSORS, help="what was recorded (default: microphone)")
-    parser.add_argument(
-        "--params", type=Path, metavar="FILE", help="a parameter file, for its cost_estimator"
-    )
+    common.add_params(parser, "a parameter file, for its cost_estimator")
     parser.add_argument(
         "--plot", type=Path, metavar="IMAGE", help="draw the traces and their impacts"
     )
@@ -57,17 +55,18 @@ def wanted_channels(options: Options, sensor: str) -> dict[str, str | None]:
     return wanted | ({"contact": options.contact_channel} if options.contact_channel else {})
 
 
-def estimator_settings(path: Path | None, sensor: str | None, base: dict[str, Any]) -> CostSettings:
-    """``base``, then the file's `cost_estimator`, then --sensor."""
+def estimator_settings(paths: list[Path], sensor: str | None, base: dict[str, Any]) -> CostSettings:
+    """``base``, then the files' `cost_estimator`, then --sensor."""
     prefix = "cost_estimator."
-    stored = file_values(path, None) if path else {}
+    stored = {key: value for path in paths for key, value in file_values(path, None).items()}
     values = base | {
         key.removeprefix(prefix): v for key, v in stored.items() if key.startswith(prefix)
     }
     try:
         return updated(CostSettings(), values | ({"sensor": sensor} if sensor else {}))
     except SettingError as error:
-        source = "--" if sensor and error.key == "sensor" else f"{path}: cost_estimator: "
+        files = " and ".join(map(str, paths))
+        source = "--" if sensor and error.key == "sensor" else f"{files}: cost_estimator: "
         raise InputError(f"{source}{error}") from None
 
 

@@ -7,14 +7,15 @@ import json
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import relay_r2r
-from relay_r2r.cli import bench, cost, recordings, run, step, study
 from relay_r2r.errors import InputError, RelayError
 
 
 def parser() -> argparse.ArgumentParser:
+    from relay_r2r.cli import bench, cost, recordings, run, step, study
+
     top = argparse.ArgumentParser(
         prog="relay-r2r", description="Teach a relay, valve or contactor to close softly."
     )
@@ -27,15 +28,17 @@ def parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 for success, 1 for a failure, 2 for refused input, and 130 when interrupted."""
+    # An exception in the middle of importing numpy would come out as a traceback of its own.
+    early: list[int] = []
+    _on_signals(lambda number, _: early.append(number))
     options = parser().parse_args(arguments)
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        kind = getattr(signal, name, None)
-        if kind and not (name == "SIGHUP" and signal.getsignal(kind) == signal.SIG_IGN):
-            signal.signal(kind, _interrupt)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     try:
+        _on_signals(_interrupt)
+        if early:
+            _interrupt()
         result = options.command(options)
         print(json.dumps(result.data, allow_nan=False) if options.json else result.text, flush=True)
     except RelayError as error:
@@ -59,7 +62,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _interrupt(*_: object) -> None:
     """Unwind once. A second signal must not cut short turning the coil off."""
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), lambda *_: None)
+    _on_signals(lambda *_: None)
     raise KeyboardInterrupt
+
+
+def _on_signals(handler: Callable[..., None]) -> None:
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        kind = getattr(signal, name, None)
+        if kind and not (name == "SIGHUP" and signal.getsignal(kind) == signal.SIG_IGN):  # nohup
+            signal.signal(kind, handler)

@@ -28,12 +28,7 @@ def register(commands: Any) -> None:
         help="accept differences up to this",
     )
     parser.add_argument("--sensor", help="also rescore the traces with this sensor")
-    parser.add_argument(
-        "--params",
-        type=Path,
-        metavar="FILE",
-        help="also rescore them with this file's cost_estimator",
-    )
+    common.add_params(parser, "also rescore them with this file's cost_estimator")
     parser = _add(commands, "report", report, "RUN", "a run's folder, or a bag")
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="default: report.html beside the run"
@@ -116,6 +111,11 @@ def report(options: Options) -> Result:
 def export(options: Options) -> Result:
     """Write the learned waveform as CSV and C, and theta as a parameter file."""
     progress = open_run(options.source, options.namespace)[0].progress()
+    if progress.counters.operation == 1:
+        raise InputError(
+            f"{options.source} holds no measured operation, so nothing was learned. Resume the "
+            "run first."
+        )
     waveform = progress.feedforward.waveform(progress.law.best)
     folder = options.out or unused(_beside(options.source) / "export")
     files = {

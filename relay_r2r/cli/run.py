@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import secrets
+import sys
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -52,11 +53,13 @@ def run(options: Options) -> Result:
         raise InputError(
             "cost_estimator: stream.type: a stream needs ROS. Install it, and drop --no-ros."
         )
+    common.warn_of_mismatch(settings)
+    device = "real hardware" if settings.driver.hardware else "a simulated device"
     if ros:
-        say(f"Running four ROS 2 nodes in the namespace {namespace}.")
+        say(f"Running four ROS 2 nodes in the namespace {namespace}, on {device}.")
     else:
         why = "--no-ros" if options.no_ros else f"ROS 2 is not installed here: no {missing[0]}"
-        say(f"Running the four stages in one process ({why}).")
+        say(f"Running the four stages in one process ({why}), on {device}.")
     with ExitStack() as stack:
         stack.enter_context(
             common.on_interrupt(f"To carry on: relay-r2r run --resume --out {folder}")
@@ -97,8 +100,8 @@ def _prepare(options: Options) -> tuple[Path, RunSettings]:
                 f"--resume: there is no run in {folder}. Check the path, or leave --resume out."
             )
         say(f"{folder} holds no finished operation, so the run starts from the beginning.")
-    if options.params and not options.resume:
-        common.refuse_overwrite(folder / graph.PARAMETERS, options.params)
+    if not options.resume:
+        common.refuse_overwrite(folder / graph.PARAMETERS, *options.params)
     if settings.driver.mode != "free_run":
         raise InputError(
             "driver: mode: `run` closes the relay by itself. Set it to free_run, or start "
@@ -115,16 +118,25 @@ def _prepare(options: Options) -> tuple[Path, RunSettings]:
 
 
 def _follower(folder: Path, bar: Any) -> Callable[[], None]:
-    """Moves the progress bar to where the journal is."""
+    """Moves the progress bar to where the journal is, and tells of new failures and notices."""
     reader = JournalReader(journal_path(folder))
 
-    def poll() -> None:
+    last_notice = ""
+
+    def poll(*, new: bool = True) -> None:
+        nonlocal last_notice
         for record in reader:
             if record["kind"] == "operation":
                 bar.set_postfix_str(f"impact {record['cost']:.3f} m/s", refresh=False)
                 bar.update(record["operation"] - bar.n)
+                notice = record.get("notice", "")
+                if new and notice and not last_notice:
+                    bar.write(f"warning: {notice}", file=sys.stderr)
+                last_notice = notice if new else ""
+            elif new and record["kind"] == "failure":
+                bar.write(f"An attempt was not used: {record['fault']}", file=sys.stderr)
 
-    poll()
+    poll(new=False)
     return poll
 
 
@@ -152,9 +164,13 @@ def _describe(summary: Summary, folder: Path, *, measured: bool) -> str:
     source = " (the model's; it scales the sensor)" if measured else ""
     needed = summary.operations_needed
     count = f"{needed} of {total}" if needed else f"more than {total}"
+    best = summary.best_impact
+    probing = best is not None and (final is None or final > 1.5 * best)
+    held = [("At the best theta", f"{best:.3f} m/s; the last was a probe")] if probing else []
     return common.columns([
         ("Uncontrolled impact", f"{plain:.3f} m/s{source}"),
         ("Final impact", "the relay did not close" if final is None else f"{final:.3f} m/s{share}"),
+        *held,
         ("Operations needed", f"{count}, to stay under a quarter of uncontrolled"),
         ("Missed closings", str(summary.missed_closings)),
         ("Plot", str(folder / "run.png")),

@@ -36,10 +36,12 @@ def register(commands: Any) -> None:
 def step(options: Options) -> Result:
     """Take the last capture, and write the next waveform as CSV."""
     folder, started = options.folder, common.holds_run(options.folder)
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Name the run's folder first: step DIR {folder}")
     if options.capture and not started:
         raise InputError(f"{folder} holds no run. Start one with `relay-r2r step {folder}`.")
-    if options.params and not started:
-        common.refuse_overwrite(folder / PARAMETERS, options.params)
+    if not started:
+        common.refuse_overwrite(folder / PARAMETERS, *options.params)
     base = updated(RunSettings(), {"cost_estimator.sensor": "microphone"})
     settings = common.load_settings(options, (started and common.stored_settings(folder)) or base)
     if settings.cost_estimator.sensor not in cost.SENSORS:
@@ -54,8 +56,10 @@ def step(options: Options) -> Result:
             loaded = read_capture(options.capture, wanted, Reading(options.rate, options.time_unit))
             for note in loaded.notes:
                 say(f"{options.capture}: {note}.")
-            record = ring.take(loaded.signals, options.current_gain)
+            record = ring.take(loaded, options.current_gain)
             lines.append(_describe(record))
+            if notice := ring.learner.progress.law.notice:
+                say(f"warning: {notice}")
         write_parameters(settings, folder)
         path = ring.write_next()
         progress = ring.learner.progress

@@ -22,6 +22,7 @@ from relay_r2r.study.study import run_study
 from relay_r2r.study.target import fit_target
 
 DEFAULT_TRIALS = 1000
+_LEAST_FOR_TARGET = 100
 _MOST_CHUNK = 20_000
 _MOST_WITHOUT_KERNEL = 1_000_000  # switchings: over an hour on one core
 
@@ -89,6 +90,8 @@ def study(options: Options) -> Result:
 def target(options: Options) -> Result:
     """Derive the hybrid law's target cost J*(k) for a device, as a parameter file."""
     plan = _plan(options, ("ac-df",), (), DEFAULT_TRIALS)
+    if min(plan.trials, plan.operations) < _LEAST_FOR_TARGET:
+        say(f"warning: a sound fit needs at least {_LEAST_FOR_TARGET} trials and operations.")
     with tempfile.TemporaryDirectory() as folder:
         results = _run(plan, Path(folder), options)
     fitted = fit_target(np.array(results["results"][0]["p90"]), results["uncontrolled"])
@@ -103,7 +106,8 @@ def _listed(values: list[str] | None) -> tuple[str, ...]:
 def _plan(
     options: Options, strategies: tuple[str, ...], spreads: tuple[float, ...], trials: int
 ) -> Plan:
-    settings = common.load_settings(options)
+    settings = common.load_settings(options, simulate=True)
+    common.warn_of_mismatch(settings)
     try:
         spreads = tuple(map(float, options.spread or spreads))
     except ValueError:

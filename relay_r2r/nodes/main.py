@@ -12,8 +12,6 @@ from typing import Any
 
 from relay_r2r.errors import InputError, RelayError
 from relay_r2r.optional import installed
-from relay_r2r.runs.configure import sections_for_node
-from relay_r2r.runs.parameter_file import format_sections
 
 # Set by `relay-r2r run` to its own process id: its nodes end with it, even if it is killed.
 PARENT = "RELAY_R2R_PARENT"
@@ -98,6 +96,9 @@ def _with_clean_files(
     arguments: list[str], role: str, scratch: Path
 ) -> tuple[list[str], list[Path]]:
     """Swap each parameter file for a checked copy: ROS rejects much that people save."""
+    from relay_r2r.runs.configure import sections_for_node
+    from relay_r2r.runs.parameter_file import format_sections
+
     arguments, files = list(arguments), list[Path]()
     for index in reversed(range(1, len(arguments))):
         if arguments[index - 1] == "--params-file":

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from relay_r2r.declare import Settings
+from relay_r2r.declare import Settings, differences, flatten
 from relay_r2r.drivers.backends import check_backend
 from relay_r2r.errors import InputError, SettingError
+from relay_r2r.physics.actuator import Actuator
 from relay_r2r.physics.inversion import MOST_SATURATION, invert
 from relay_r2r.physics.simulator import simulate
 from relay_r2r.runs.settings import (
@@ -17,6 +18,8 @@ from relay_r2r.runs.settings import (
     RunSettings,
 )
 from relay_r2r.sensing.estimator import SOURCES
+
+_LONGEST_PHASE = 50  # stroke times
 
 
 def check_node(settings: Settings) -> None:
@@ -113,9 +116,22 @@ def check_run(settings: RunSettings) -> None:
 
 
 def advice(model: Model) -> list[str]:
-    """What makes even the nominal model land hard, though a run is possible."""
+    """What looks like a slip, or makes even the nominal model land hard, though it can run."""
     feedforward, actuator, notes = model.feedforward(), model.actuator, []
     grid, shape = feedforward.grid, model.waveform
+    own = differences(Actuator(), actuator)
+    left = sorted(flatten(actuator).keys() - own.keys() - {"closed_gap"})
+    if left and len(own) > len(left):
+        notes.append(
+            f"actuator.{', '.join(left)}: still the paper's relay's, though the others are yours."
+            " Give every one."
+        )
+    notes += [
+        f"waveform.{name}: {seconds:g} s is very long for a stroke of {shape.stroke_time:g} s."
+        " Check that it is in seconds."
+        for name in ("precharge_time", "ramp_time", "pull_in_time", "hold_time")
+        if (seconds := getattr(shape, name)) > _LONGEST_PHASE * shape.stroke_time
+    ]
     spring = actuator.spring_stiffness * (actuator.spring_rest - grid.gap)
     if (excess := float(np.max(actuator.mass * grid.acceleration / spring))) > 1:
         notes.append(

@@ -24,7 +24,7 @@ def belongs_to_ros(key: str) -> bool:
 
 
 def configure(
-    path: Path | None = None,
+    files: Path | Sequence[Path] | None = None,
     arguments: Mapping[str, tuple[str, Any]] | None = None,
     *,
     base: RunSettings | None = None,
@@ -34,14 +34,18 @@ def configure(
     """The settings of one ring, or an ``InputError`` that names the source, the key and the fix.
 
     Args:
-        path: A parameter file. Its values win over ``base``.
+        files: Parameter files. They win over ``base``, and the later over the earlier.
         arguments: By their name on the command line, the key (``node.key``) and the value.
-            They win over the file.
+            They win over the files.
         namespace: The ring's. With ``None``, the file may name any one namespace.
         siblings: Other rings' namespaces, which the file may address too.
     """
-    values = file_values(path, namespace, siblings) if path else {}
+    paths = [files] if isinstance(files, Path) else files or []
+    values: dict[str, Any] = {}
     sources = {}
+    for path in paths:
+        for key, value in file_values(path, namespace, siblings).items():
+            values[key], sources[key] = value, f"{path}: {key.replace('.', ': ', 1)}"
     for name, (key, value) in (arguments or {}).items():
         values[key], sources[key] = value, name
     try:
@@ -49,7 +53,8 @@ def configure(
         check_run(settings)
     except SettingError as error:
         node, _, key = error.key.partition(".")
-        source = sources.get(error.key) or f"{path or 'the settings'}: {node}: {key}"
+        where = " and ".join(map(str, paths)) or "the settings"
+        source = sources.get(error.key) or f"{where}: {node}: {key}"
         raise InputError(f"{source}: {error.problem}") from None
     return settings
 

@@ -79,5 +79,7 @@ def open_run(path: Path, namespace: str | None = None) -> tuple[History, Bag | N
         return History.of(JournalReader(journal)), None
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a run's folder, or a bag.")
+    if (path / "study.json").exists():
+        raise InputError(f"{path} holds a study, with its own tables and figures. Give a run.")
     bag = Bag(path, namespace)
     return History.of(bag_records(bag)), bag

@@ -14,6 +14,8 @@ from relay_r2r.runs.learner import Learner
 from relay_r2r.runs.ring import Capture, Drive
 from relay_r2r.runs.settings import RunSettings
 from relay_r2r.runs.stages import Generator, Scorer
+from relay_r2r.sensing.channels import Loaded
+from relay_r2r.sensing.estimator import SOURCES
 from relay_r2r.sensing.signal import Signal
 
 DEVICE = "a bench worked by hand"
@@ -27,19 +29,15 @@ class ManualRing:
         adaptation = self._settings.adaptation
         self.learner = Learner(adaptation, settings.feedforward, settings.cost_estimator, DEVICE)
 
-    def take(self, signals: dict[str, Signal], current_gain: float) -> Record:
+    def take(self, loaded: Loaded, current_gain: float) -> Record:
         """Learn from the capture of the waveform last written, which starts at its time 0."""
         if self.learner.progress.finished:
             raise InputError(
                 "the run is finished. Raise --operations, without a capture, to go on."
             )
-        fingerprint = hashlib.sha256(next(iter(signals.values())).values.tobytes()).hexdigest()[:16]
-        for record in JournalReader(journal_path(self._folder)):
-            if record.get("capture") == fingerprint and record["kind"] != "failure":
-                raise InputError(
-                    f"this capture was used already, at operation {record['operation']}. Play the "
-                    "latest waveform, and save a new one."
-                )
+        signals, source = dict(loaded.signals), SOURCES[self.learner.progress.sensor.sensor]
+        fingerprint = hashlib.sha256(signals[source].values.tobytes()).hexdigest()[:16]
+        self._check_follows(fingerprint, loaded.channels[source])
         if (current := signals.get("current")) and current.unit != "A":
             signals["current"] = dataclasses.replace(
                 current, values=current.values / current_gain, unit="A"
@@ -49,7 +47,7 @@ class ManualRing:
         outcome = Scorer(self.learner.progress.sensor).answer(
             Capture(drive.ticket, {**signals, "voltage": voltage})
         )
-        stored = self.learner.receive(outcome, capture=fingerprint)
+        stored = self.learner.receive(outcome, capture=fingerprint, channel=loaded.channels[source])
         assert stored  # the ticket is the learner's own
         return stored
 
@@ -73,6 +71,23 @@ class ManualRing:
 
     def close(self) -> None:
         self.learner.close()
+
+    def _check_follows(self, fingerprint: str, channel: str) -> None:
+        """Refuse a capture that was used before, or that is not of the calibrated channel."""
+        calibrated = channel
+        for record in JournalReader(journal_path(self._folder)):
+            if record.get("capture") == fingerprint and record["kind"] != "failure":
+                raise InputError(
+                    f"this capture was used already, at operation {record['operation']}. Play the "
+                    "latest waveform, and save a new one."
+                )
+            if record["kind"] in ("plain", "sensor"):
+                calibrated = record.get("channel", channel)
+        if calibrated != channel:
+            raise InputError(
+                f"the sensor was calibrated on channel {calibrated}, and this is {channel}. Give "
+                "that one with --channel. If the wiring has changed, start a new run."
+            )
 
     def _drive(self) -> Drive:
         drive = Generator(self.learner.progress.model).answer(self.learner.request(token=""))

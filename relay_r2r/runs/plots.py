@@ -36,6 +36,8 @@ def figure(
         axes = result.add_subplot(rows, columns, index + 1)
         axes.grid(alpha=0.3)
         draw(axes)
+        if axes.get_xlabel() == "operation" and axes.get_xscale() == "linear":
+            axes.locator_params("x", integer=True)
         if axes.get_legend_handles_labels()[0] and not axes.get_legend():
             axes.legend(fontsize="small", loc="best")
     return result

@@ -18,7 +18,7 @@ from relay_r2r.declare import differences, digest, flatten, part, updated
 from relay_r2r.errors import InputError
 from relay_r2r.measurement import Measurement
 from relay_r2r.runs.journal import Record
-from relay_r2r.runs.settings import AdaptationSettings, Model
+from relay_r2r.runs.settings import SAME_DEVICE, AdaptationSettings, Model
 from relay_r2r.sensing.calibration import Calibration
 from relay_r2r.sensing.estimator import EstimatorSettings
 
@@ -101,11 +101,13 @@ class Progress:
 
     def check_same(self, model: Model, device: str, where: str) -> None:
         """Refuse to carry what was learned over to another device or model."""
-        fix = "Use that run's settings, or start a new run in another folder."
-        if device != self.counters.device:
-            raise InputError(f"{where} is of {self.counters.device}, not of {device}. {fix}")
         if changed := differences(self.model.actuator, model.actuator):
-            raise InputError(f"{where} has another model: actuator.{min(changed)} differs. {fix}")
+            raise InputError(
+                f"{where} has another model: actuator.{min(changed)} differs. Use that run's "
+                "settings, or start a new run in another folder."
+            )
+        if device != (known := self.counters.device):
+            raise InputError(f"{where} is of {known}, not of {device}. {SAME_DEVICE}")
 
     def theta(self) -> tuple[float, ...]:
         """What the next operation plays."""

@@ -134,6 +134,11 @@ class RunSettings(Settings):
 
 NODES = ("adaptation", "feedforward", "driver", "cost_estimator")
 
+SAME_DEVICE = (
+    "Use that run's driver settings (for a simulated unit, its actuator, factors, spread and "
+    "seed), or start a new run in another folder."
+)
+
 _READ_ONLY = {
     "adaptation": ("autostart",),
     "feedforward": ("actuator.", "waveform.voltage_limit"),

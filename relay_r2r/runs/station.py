@@ -16,7 +16,7 @@ from relay_r2r.errors import InputError
 from relay_r2r.runs import wire
 from relay_r2r.runs.journal import StorageError
 from relay_r2r.runs.ring import Capture, Drive, Ticket
-from relay_r2r.runs.settings import DriverSettings
+from relay_r2r.runs.settings import SAME_DEVICE, DriverSettings
 from relay_r2r.runs.slot import Slot
 from relay_r2r.sensing.signal import Signal
 
@@ -54,14 +54,14 @@ class Station:
             self.close()
             raise InputError(
                 f"{launched.journal} holds a run of {memory['device']}, and this is "
-                f"{driver.identity}. Use that run's settings, or another folder."
+                f"{driver.identity}. {SAME_DEVICE}"
             )
         try:
             self.guard.release()  # the process before this one may have died with the coil on
-        except DriverError:
+        except DriverError as error:
             with contextlib.suppress(DriverError):
                 self.close()
-            raise
+            raise DriverError(f"{error.__cause__} Nothing was fired, or turned off.") from error
         self._serials: dict[str, int] = memory["serials"]
         self._capture: Capture | None = wire.unpack("traces", traces) if traces else None
         self._fallback: Drive | None = wire.unpack("waveform", fallback) if fallback else None

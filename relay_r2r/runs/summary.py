@@ -15,6 +15,7 @@ class Summary:
     """Speeds in m/s: true ones for a simulated device, else as the calibrated sensor has them.
 
     Attributes:
+        best_impact: What holding the best theta would give. Known only for a simulated device.
         operations_needed: From this operation on, every closing was under ``SOFT_SHARE`` of the
             uncontrolled impact, as measured. ``None`` if the last one was not.
     """
@@ -22,24 +23,29 @@ class Summary:
     operations: int
     uncontrolled_impact: float
     final_impact: float | None
+    best_impact: float | None
     operations_needed: int | None
     missed_closings: int
 
 
 def summarise(history: History, simulation: Simulation | None) -> Summary:
-    feedforward, operations = history.progress().feedforward, history.operations
+    progress, operations, best = history.progress(), history.operations, None
+    feedforward = progress.feedforward
     uncontrolled = feedforward.uncontrolled_cost
     last = operations[-1] if operations else None
     final = last["cost"] if last and last["closed"] else None
     if simulation:
         uncontrolled = simulation.close(feedforward.uncontrolled(), 0).impact_speed
         if last:
-            closing = simulation.close(feedforward.waveform(last["theta"]), last["operation"])
-            final = closing.impact_speed if closing.closed else None
+            final, best = (
+                closing.impact_speed if closing.closed else None
+                for theta in (last["theta"], progress.law.best)
+                for closing in [simulation.close(feedforward.waveform(theta), last["operation"])]
+            )
     needed = None
     for record in reversed(operations):
         if not record["closed"] or record["cost"] > SOFT_SHARE * uncontrolled:
             break
         needed = record["operation"]
     missed = sum(not record["closed"] for record in operations)
-    return Summary(len(operations), uncontrolled, final, needed, missed)
+    return Summary(len(operations), uncontrolled, final, best, needed, missed)

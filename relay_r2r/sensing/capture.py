@@ -58,11 +58,9 @@ def _read_wav(path: Path, wanted: Mapping[str, str | None], reading: Reading) ->
     columns = choose(names, wanted, notes)
     integer = data.dtype.kind in "iu"
     span = 2.0 ** (8 * data.dtype.itemsize - 1) if integer else 1.0
-    signals = {}
+    signals, period = {}, reading.period(1 / rate, notes)
     for signal, column in columns.items():
         values = data[:, column].astype(np.float64) / span - (data.dtype.kind == "u")
         full_scale = 0.99 if integer else 0.0  # 8 bits reach only 127/128
-        signals[signal] = Signal(
-            values, "of full scale", 1 / (reading.rate or rate), 0.0, full_scale
-        )
+        signals[signal] = Signal(values, "of full scale", period, 0.0, full_scale)
     return Loaded(signals, {signal: names[column] for signal, column in columns.items()}, notes)

@@ -214,7 +214,7 @@ def _time_axis(
         notes.append(
             "the time column has no unit, and was read as seconds; --time-unit changes that"
         )
-    return start * unit[1], 1 / reading.rate if reading.rate else period * unit[1]
+    return start * unit[1], reading.period(period * unit[1], notes)
 
 
 def _even_spacing(times: Floats) -> tuple[float, float]:
@@ -223,11 +223,12 @@ def _even_spacing(times: Floats) -> tuple[float, float]:
     period = float(times[-1] - times[0]) / max(steps.size, 1)
     # Printed with too few digits, times repeat, and then jump by their resolution.
     coarse = np.count_nonzero(steps == 0) > steps.size // 20
-    most = (
-        2.1 * float(np.percentile(steps[steps > 0][-1000:], 90))
-        if coarse and period > 0
-        else 1.75 * period
-    )
+    most = 1.75 * period
+    if coarse and period > 0:
+        # With a fixed count of significant digits, that is coarsest at the end farthest from zero.
+        jumps = steps[steps > 0]
+        ends = np.median(jumps[:3]), np.median(jumps[-3:]), np.percentile(jumps[-1000:], 90)
+        most = 2.1 * float(max(ends))
     uneven = (steps > most) | (steps < 0 if coarse else steps <= 0)
     marks = np.linspace(0, steps.size, 200).astype(int)
     drift = np.abs(times[marks] - times[0] - marks * period)
@@ -235,7 +236,8 @@ def _even_spacing(times: Floats) -> tuple[float, float]:
         row = int(np.argmax(uneven)) + 2 if uneven.any() else int(marks[np.argmax(drift)]) + 1
         raise InputError(
             f"its time column does not rise evenly, at sample {row}. Export one continuous "
-            "capture. If commas are also its decimal marks, export it with semicolons."
+            "capture, with all the digits of its times. If commas are also its decimal marks, "
+            "export it with semicolons."
         )
     return float(times[0]), period
 

@@ -25,6 +25,12 @@ class Reading(NamedTuple):
     rate: float | None = None
     time_unit: str | None = None
 
+    def period(self, own: float, notes: list[str]) -> float:
+        """The sample period of a file that states its ``own``. A given rate wins, with a note."""
+        if self.rate and abs(own * self.rate - 1) > 1e-3:
+            notes.append(f"--rate overrides the file's own {1 / own:g} samples a second")
+        return 1 / self.rate if self.rate else own
+
 
 class Loaded(NamedTuple):
     """The signals, the channel that each came from, and what had to be assumed."""
@@ -64,4 +70,7 @@ def choose(
                 f"'{channel}' is not exactly one of its channels: {listed}. Give a name, or a "
                 f"number from 1 to {len(names)}."
             )
+    if len(set(chosen.values())) < len(chosen):
+        taken = ", ".join(f"the {signal} on {names[index]}" for signal, index in chosen.items())
+        raise InputError(f"one channel would serve twice: {taken}. Give each its own.")
     return chosen

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import json
+import re
 from functools import partial
 from typing import Any
 
@@ -61,6 +62,10 @@ def write_outputs(study: Results, store: Store) -> None:
         for r in study["results"]:
             for k, values in enumerate(zip(*(r[name] for name in PERCENTILES), strict=True)):
                 writer.writerow([study["version"], r["strategy"], r["spread"], k + 1, *values])
+    # Figures of an earlier command would disagree with these tables.
+    for stale in (*folder.glob("percentiles_*.png"), *folder.glob("hy_against_df_*.png")):
+        if re.fullmatch(r"[\d.e-]+", stale.stem.rpartition("_")[2]):
+            stale.unlink()
     for spread in dict.fromkeys(r["spread"] for r in study["results"]):
         results = [r for r in study["results"] if r["spread"] == spread]
         panels = [
@@ -114,8 +119,9 @@ def _single_runs(store: Store, spread: float) -> list[Any]:
                 color=colour,
                 label=label,
             )
+        same = np.array_equal(free[:, device], hybrid[:, device])
         axes.set(
-            title=f"Device {device}: {title}",
+            title=f"Device {device}: {'the two laws agree' if same else title}",
             xlabel="operation",
             ylabel="impact speed (m/s)",
             ylim=(0, None),

@@ -58,10 +58,9 @@ class Plan:
                 f"memory, as the limit is {MOST_SWITCHINGS:,} switchings a strategy and spread. "
                 f"Use at most {MOST_SWITCHINGS // self.operations:,}, or several seeds."
             )
-        if self.settings.driver.hardware or self.settings.cost_estimator.stream.type != "none":
+        if self.settings.cost_estimator.stream.type != "none":
             raise InputError(
-                "a study simulates its devices and sensors. Remove `backend` and `stream.type` "
-                "from the parameter file."
+                "a study simulates its sensors. Remove `stream.type` from the parameter file."
             )
         for cell in self.cells:
             try:

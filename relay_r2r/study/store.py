@@ -60,6 +60,13 @@ class Store:
             position = max(position, first + count)
         return ranges
 
+    def complete_cells(self) -> list[Cell]:
+        """The plan's cells, and then those of earlier commands that have as many devices."""
+        names = sorted(path.stem.split("_")[:2] for path in self._trials.glob("*_*_*_*.npz"))
+        stored = [Cell(strategy, float(spread)) for strategy, spread in names]
+        cells = dict.fromkeys([*self._plan.cells, *stored])
+        return [cell for cell in cells if not self.missing(cell, self._plan.trials)]
+
     def save(self, cell: Cell, first: int, trials: Trials) -> None:
         path = self._trials / f"{cell.name}_{first}_{trials.impact.shape[1]}.npz"
         try:

@@ -31,7 +31,7 @@ def run_study(
     threshold: float | None = None,
     advance: Callable[[int], object] = lambda _: None,
 ) -> Results:
-    """Run what ``folder`` still lacks, write the outputs there, and return them.
+    """Run what ``folder`` still lacks, write the outputs there, and return the plan's share.
 
     Args:
         threshold: In m/s. By default a quarter of the uncontrolled impact.
@@ -55,7 +55,7 @@ def run_study(
             advance(jobs[index].size)
         study = _results(plan, store, threshold)
         write_outputs(study, store)
-    return study
+    return study | {"results": study["results"][: len(plan.cells)]}
 
 
 def _chunk_size(settings: RunSettings, trials: int, workers: int, compiled: bool) -> int:
@@ -84,6 +84,6 @@ def _results(plan: Plan, store: Store, threshold: float | None) -> Results:
                 "published_p90": PUBLISHED.get(cell) if comparable else None,
                 **describe(store.load(cell), threshold, uncontrolled),
             }
-            for cell in plan.cells
+            for cell in store.complete_cells()
         ],
     }
