@@ -74,6 +74,8 @@ def realistic(devices: int = 500, operations: int = 150) -> None:
         f"operation {operations}: median {median:.3f} m/s "
         f"({median / uncontrolled:.0%} of {uncontrolled:.3f}), P90 {p90:.3f}"
     )
+    hard = np.median(true[-20:], axis=0) > uncontrolled / 4
+    print(f"devices whose last 20 have a median above a quarter of uncontrolled: {hard.mean():.0%}")
 
 
 def capture() -> None:
