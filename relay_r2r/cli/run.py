@@ -54,7 +54,8 @@ def run(options: Options) -> Result:
             "cost_estimator: stream.type: a stream needs ROS. Install it, and drop --no-ros."
         )
     common.warn_of_mismatch(settings)
-    device = "real hardware" if settings.driver.hardware else "a simulated device"
+    driver = settings.driver
+    device = f"the `{driver.backend}` bench" if driver.hardware else "a simulated device"
     if ros:
         say(f"Running four ROS 2 nodes in the namespace {namespace}, on {device}.")
     else:
