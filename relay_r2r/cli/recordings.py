@@ -82,7 +82,7 @@ def replay(options: Options) -> Result:
 
 def _rescore(bag: Bag, options: Options) -> list[dict[str, Any]]:
     """The recording's last estimator settings, then the file's, then --sensor."""
-    recorded = flatten(History.of(bag_records(bag)).progress().sensor)
+    recorded = flatten(History.of(bag_records(bag)).progress.sensor)
     settings = estimator_settings(options.params, options.sensor, recorded)
     return [
         {
@@ -110,7 +110,7 @@ def report(options: Options) -> Result:
 
 def export(options: Options) -> Result:
     """Write the learned waveform as CSV and C, and theta as a parameter file."""
-    progress = open_run(options.source, options.namespace)[0].progress()
+    progress = open_run(options.source, options.namespace)[0].progress
     if progress.counters.operation == 1:
         raise InputError(
             f"{options.source} holds no measured operation, so nothing was learned. Resume the "

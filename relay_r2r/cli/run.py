@@ -151,7 +151,7 @@ def _result(folder: Path, transport: str, launched: RunSettings) -> Result:
         "transport": transport,
         "folder": str(folder),
         **dataclasses.asdict(summary),
-        "best_theta": history.progress().law.best.tolist(),
+        "best_theta": history.progress.law.best.tolist(),
         "costs": [record["cost"] for record in history.operations],
         "closed": [record["closed"] for record in history.operations],
         "thetas": [record["theta"] for record in history.operations],

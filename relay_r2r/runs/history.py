@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from relay_r2r.declare import digest, updated
@@ -47,8 +48,9 @@ class History:
                 history._tail.append(record)
         return history
 
+    @cached_property
     def progress(self) -> Progress:
-        """The adaptation stage's state at the end."""
+        """The adaptation stage's state at the end. Reaching it runs the law from a checkpoint."""
         progress, _ = latest_progress(self._tail)
         if progress is None:
             raise InputError(

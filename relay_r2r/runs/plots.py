@@ -152,5 +152,5 @@ def _ends(history: History) -> list[tuple[Record, Feedforward, str]]:
         return []
     return [
         (history.operations[0], history.first_model.feedforward(), FIRST),
-        (history.operations[-1], history.progress().feedforward, LAST),
+        (history.operations[-1], history.progress.feedforward, LAST),
     ]

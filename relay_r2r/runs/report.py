@@ -41,7 +41,7 @@ def render_report(path: Path, namespace: str | None = None) -> str:
     """The page for the run or bag in ``path``."""
     history, bag = open_run(path, namespace)
     folder = None if bag else path if path.is_dir() else path.parent
-    progress, summary = history.progress(), summarise(history, None)
+    progress, summary = history.progress, summarise(history, None)
     final = summary.final_impact
     facts = [
         ("Device", progress.counters.device),

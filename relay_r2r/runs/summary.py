@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from relay_r2r.drivers.simulated import Simulation
+from relay_r2r.physics.waveform import Waveform
 from relay_r2r.runs.history import History
 
 SOFT_SHARE = 0.25  # of the uncontrolled impact
@@ -29,19 +30,16 @@ class Summary:
 
 
 def summarise(history: History, simulation: Simulation | None) -> Summary:
-    progress, operations, best = history.progress(), history.operations, None
-    feedforward = progress.feedforward
+    feedforward, operations, best = history.progress.feedforward, history.operations, None
     uncontrolled = feedforward.uncontrolled_cost
     last = operations[-1] if operations else None
     final = last["cost"] if last and last["closed"] else None
     if simulation:
         uncontrolled = simulation.close(feedforward.uncontrolled(), 0).impact_speed
         if last:
-            final, best = (
-                closing.impact_speed if closing.closed else None
-                for theta in (last["theta"], progress.law.best)
-                for closing in [simulation.close(feedforward.waveform(theta), last["operation"])]
-            )
+            held = feedforward.waveform(history.progress.law.best)
+            final = _impact(simulation, feedforward.waveform(last["theta"]), last["operation"])
+            best = _impact(simulation, held, last["operation"])
     needed = None
     for record in reversed(operations):
         if not record["closed"] or record["cost"] > SOFT_SHARE * uncontrolled:
@@ -49,3 +47,8 @@ def summarise(history: History, simulation: Simulation | None) -> Summary:
         needed = record["operation"]
     missed = sum(not record["closed"] for record in operations)
     return Summary(len(operations), uncontrolled, final, best, needed, missed)
+
+
+def _impact(simulation: Simulation, waveform: Waveform, operation: int) -> float | None:
+    closing = simulation.close(waveform, operation)
+    return closing.impact_speed if closing.closed else None
