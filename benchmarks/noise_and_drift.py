@@ -85,7 +85,8 @@ def draw(axes: plots.Axes, curves: dict[tuple[str, str], Floats]) -> None:
         (("current", "model-fit"), "model-fit, with the coil current", plots.LAST),
     ):
         axes.plot(np.arange(1, curves[key].size + 1), curves[key], color=colour, label=label)
-    axes.axhline(1.9775, color="black", ls="--", lw=0.8, label="uncontrolled")
+    uncontrolled = RunSettings().feedforward.feedforward().uncontrolled_cost
+    axes.axhline(uncontrolled, color="black", ls="--", lw=0.8, label="uncontrolled")
     axes.set(xscale="log", xlabel="operation", ylabel="P90 of the impact speed (m/s)")
     axes.set(title="Devices within ±25 %, noisy sensors", xlim=(1, 300), ylim=(0, 2.4))
     ticks = [1, 2, 5, 10, 20, 40, 100, 300]

@@ -1,6 +1,6 @@
 # A template for your own device, in SI units. The values are the paper's Table 1.
-# docs/hardware.md says how to estimate yours.
 # Under `/**` they serve both the feedforward law's model and the simulated unit.
+# docs/hardware.md says how to estimate yours.
 
 /**:
   ros__parameters:

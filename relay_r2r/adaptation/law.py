@@ -99,7 +99,7 @@ class Law:
 
     @property
     def notice(self) -> str:
-        """Empty, or why ``model-fit`` has given up on its model."""
+        """Empty, or why ``model-fit`` leaves out the current or has given up on its model."""
         return self._search.notice()
 
     @property

@@ -7,6 +7,7 @@ import math
 import secrets
 import time
 from pathlib import Path
+from typing import Any
 
 from relay_r2r.drivers.backends import make_driver
 from relay_r2r.drivers.base import DriverError
@@ -48,8 +49,9 @@ class Station:
             for name in ("fired", "traces", "fallback")
         )
         fired, traces, fallback = (slot.read() for slot in self._slots)
-        blank = wire.text_packet({"serials": {}, "device": driver.identity})
-        memory = wire.read_header(fired or blank)
+        memory: dict[str, Any] = (
+            wire.read_header(fired) if fired else {"serials": {}, "device": driver.identity}
+        )
         if memory["device"] != driver.identity:
             self.close()
             raise InputError(
